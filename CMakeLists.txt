@@ -1,0 +1,33 @@
+cmake_minimum_required(VERSION 3.25)
+project(copool VERSION 0.1.0 DESCRIPTION "Async database pools for Boost.Asio" LANGUAGES CXX)
+
+option(COPOOL_BUILD_TESTS "Build the tests (needs GoogleTest)" OFF)
+option(COPOOL_BUILD_EXAMPLES "Build the examples in docs/examples" OFF)
+option(COPOOL_BUILD_BENCH "Build the benchmark" OFF)
+option(COPOOL_WERROR "Treat warnings in copool's own code as errors" OFF)
+
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+
+include(GNUInstallDirs)
+include(third_party/dependencies.cmake)
+
+# Warnings are private to each target, so they never reach a user's code.
+function(copool_warnings target)
+  target_compile_options(${target} PRIVATE
+    -Wall -Wextra -Wpedantic -Wshadow -Wconversion
+    $<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wthread-safety>
+    $<$<BOOL:${COPOOL_WERROR}>:-Werror>)
+endfunction()
+
+add_subdirectory(src)
+
+if(COPOOL_BUILD_TESTS)
+  enable_testing()
+  add_subdirectory(test)
+endif()
+if(COPOOL_BUILD_EXAMPLES)
+  add_subdirectory(docs/examples)
+endif()
+if(COPOOL_BUILD_BENCH)
+  add_subdirectory(bench)
+endif()

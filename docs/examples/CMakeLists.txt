@@ -1,0 +1,7 @@
+# copool_example(NAME [LIBRARIES...]) builds NAME.cpp as example_NAME, and runs it as a test.
+function(copool_example name)
+  add_executable(example_${name} ${name}.cpp)
+  target_link_libraries(example_${name} PRIVATE copool::copool ${ARGN})
+  copool_warnings(example_${name})
+  add_test(NAME Example.${name} COMMAND example_${name})
+endfunction()

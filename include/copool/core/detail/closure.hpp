@@ -1,0 +1,101 @@
+#pragma once
+
+#include <copool/core/error.hpp>
+
+#include <functional>
+#include <optional>
+#include <type_traits>
+#include <variant>
+
+namespace copool {
+template <class T>
+class Rows;
+}
+
+namespace copool::detail {
+
+template <class T>
+inline constexpr bool is_result = false;
+template <class T>
+inline constexpr bool is_result<Result<T>> = true;
+
+template <class T>
+inline constexpr bool is_rows = false;
+template <class T>
+inline constexpr bool is_rows<Rows<T>> = true;
+
+/// What a call gives for the closure `F(Args&...)`: a `Result`, and never a nested one.
+template <class F, class... Args>
+struct ClosureTraits {
+  using Returned = std::remove_cvref_t<std::invoke_result_t<std::decay_t<F>&, Args&...>>;
+  using Outcome = std::conditional_t<is_result<Returned>, Returned, Result<Returned>>;
+  static_assert(!is_rows<typename Outcome::value_type>,
+                "copool: the range from query() ends with its closure. Return query_all().");
+};
+
+template <class F, class... Args>
+using ResultOf = typename ClosureTraits<F, Args...>::Outcome;
+template <class F, class... Args>
+using ValueOf = typename ResultOf<F, Args...>::value_type;
+
+/// Calls the closure, and gives what it returns as a `Result`. Exceptions pass through.
+template <class F, class... Args>
+ResultOf<F, Args...> invoke_closure(F& closure, Args&... args) {
+  if constexpr (std::is_void_v<typename ClosureTraits<F, Args...>::Returned>) {
+    std::invoke(closure, args...);
+    return {};
+  } else if constexpr (is_result<typename ClosureTraits<F, Args...>::Returned>) {
+    return std::invoke(closure, args...);
+  } else {
+    return ResultOf<F, Args...>(std::in_place, std::invoke(closure, args...));
+  }
+}
+
+/// Keeps a closure's value until it is known whether the call succeeded.
+template <class T>
+class Pending {
+ public:
+  /// Keeps the value of `result`, or hands back its error.
+  Result<void> keep(Result<T>&& result) {
+    if (!result) return std::unexpected(std::move(result.error()));
+    if constexpr (!std::is_void_v<T>) value_.emplace(std::move(*result));
+    return {};
+  }
+
+  /// The value that was kept, unless `status` is an error.
+  Result<T> take(Result<void>&& status) {
+    if (!status) return std::unexpected(std::move(status.error()));
+    if constexpr (std::is_void_v<T>) {
+      return {};
+    } else {
+      return Result<T>(std::in_place, std::move(*value_));
+    }
+  }
+
+ private:
+  std::optional<std::conditional_t<std::is_void_v<T>, std::monostate, T>> value_;
+};
+
+#if defined(__GNUC__) && !defined(__clang__) && __GNUC__ < 13
+inline constexpr bool destroys_temporaries_twice = true;
+#else
+inline constexpr bool destroys_temporaries_twice = false;
+#endif
+
+/// Refuses a closure that GCC 12 would destroy twice in the caller's frame (GCC bugs 99576 and
+/// 101367). `F` is as deduced for a forwarding reference.
+template <class F>
+constexpr void refuse_unsafe_temporary() {
+  static_assert(!destroys_temporaries_twice || std::is_lvalue_reference_v<F> ||
+                    std::is_trivially_destructible_v<F>,
+                "copool: GCC 12 destroys the captures of a temporary closure twice inside "
+                "co_await. Capture by reference: co_await pool.try_write([&](auto& db) {...}); "
+                "or name the closure: auto f = [name](auto& db) {...}; co_await "
+                "pool.try_write(f); or, if it is move-only: co_await pool.try_write(std::ref(f));");
+}
+
+/// The exception being handled, as an error: an `SqlError` gives its own, and any other gives
+/// `Interact`, saying that `thrower` threw.
+DbError current_error(std::string_view thrower = "the closure");
+
+}  // namespace copool::detail

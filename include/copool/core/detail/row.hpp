@@ -1,0 +1,88 @@
+#pragma once
+
+#include <copool/core/detail/cursor.hpp>
+
+#include <boost/pfr/core.hpp>
+#include <cmath>
+#include <limits>
+#include <tuple>
+#include <utility>
+
+namespace copool::detail {
+
+template <class T>
+T read_value(const Cursor& row, int column) {
+  using Limits = std::numeric_limits<T>;
+  if constexpr (HasValueTraits<T>) {
+    return ValueTraits<T>::from_sql(read_value<typename ValueTraits<T>::Stored>(row, column));
+  } else if constexpr (is_optional<T>) {
+    if (row.is_null(column)) return std::nullopt;
+    return read_value<typename T::value_type>(row, column);
+  } else if constexpr (std::same_as<T, bool>) {
+    return row.boolean(column);
+  } else if constexpr (std::integral<T>) {
+    constexpr std::int64_t max = Limits::digits < 64 ? static_cast<std::int64_t>(Limits::max())
+                                                     : std::numeric_limits<std::int64_t>::max();
+    return static_cast<T>(row.integer_within(column, Limits::min(), max));
+  } else if constexpr (std::floating_point<T>) {
+    const double value = row.real(column);
+    if (std::isfinite(value) && std::abs(value) > Limits::max()) {
+      row.fail(column, "holds a number that is too large for the type asked for");
+    }
+    return static_cast<T>(value);
+  } else if constexpr (std::same_as<T, std::string>) {
+    return std::string(row.text(column));
+  } else {
+    static_assert(std::same_as<T, Blob>,
+                  "copool: this type cannot be a column. Use an integer, bool, double, std::string "
+                  "(a view would dangle), Blob or std::optional of these, or specialise "
+                  "copool::ValueTraits.");
+    const Bytes bytes = row.blob(column);
+    return Blob(bytes.begin(), bytes.end());
+  }
+}
+
+template <class... Fields>
+struct FieldList {
+  static constexpr int size = sizeof...(Fields);
+
+  template <class T>
+  static T read(const Cursor& row) {
+    int column = 0;
+    return T{read_value<std::remove_cv_t<Fields>>(row, column++)...};  // braces fix the order
+  }
+};
+
+/// The column types of a row of type `T`: a value, a tuple or a plain struct.
+template <class T>
+constexpr auto fields_of() {
+  if constexpr (HasValueTraits<T>) {
+    return FieldList<T>{};
+  } else if constexpr (requires { std::tuple_size<T>::value; }) {
+    return []<std::size_t... I>(std::index_sequence<I...>) {
+      return FieldList<std::tuple_element_t<I, T>...>{};
+    }(std::make_index_sequence<std::tuple_size_v<T>>{});
+  } else if constexpr (std::is_aggregate_v<T>) {
+    return []<std::size_t... I>(std::index_sequence<I...>) {
+      return FieldList<boost::pfr::tuple_element_t<I, T>...>{};
+    }(std::make_index_sequence<boost::pfr::tuple_size_v<T>>{});
+  } else {
+    return FieldList<T>{};
+  }
+}
+
+/// The next row, if there is one. A wrong count of columns is an error even if there is none.
+template <class T>
+std::optional<T> next_row(Cursor& cursor) {
+  using Fields = decltype(fields_of<T>());
+  const bool found = cursor.next();
+  cursor.expect_columns(Fields::size);
+  if (!found) return std::nullopt;
+  if constexpr (std::same_as<Fields, FieldList<T>>) {
+    return std::optional<T>(std::in_place, read_value<T>(cursor, 0));
+  } else {
+    return Fields::template read<T>(cursor);
+  }
+}
+
+}  // namespace copool::detail

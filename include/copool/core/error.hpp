@@ -1,0 +1,111 @@
+#pragma once
+
+#include <spdlog/fmt/fmt.h>
+
+#include <cstdint>
+#include <exception>
+#include <expected>
+#include <iosfwd>
+#include <stdexcept>
+#include <string>
+#include <string_view>
+#include <system_error>
+#include <type_traits>
+
+namespace copool {
+
+/// Why a call failed. The message names the cause and the file or statement, never a bound value.
+class DbError {
+ public:
+  enum class Kind : std::uint8_t {
+    Closed = 1,  ///< The pool is not open, or closed while the call waited.
+    Draining,    ///< A `Pool<C>` that is shutting down refused a new checkout.
+    Corrupt,     ///< The database is damaged, or is not a database.
+    Busy,        ///< The write gate, or another process's lock, is in the way.
+    Timeout,     ///< The checkout or the run deadline passed.
+    Cancelled,   ///< The caller cancelled.
+    Overloaded,  ///< The waiter queue is full.
+    Sql,         ///< A statement failed, or its result does not fit the type asked for.
+    Acquire,     ///< A connection could not be opened.
+    Interact,    ///< The closure threw, or misused the pool.
+    Other,       ///< The rest, such as a file operation or the caller's own error.
+  };
+  using enum Kind;
+
+  DbError(Kind kind, std::string message) : message_(std::move(message)), kind_(kind) {}
+
+  Kind kind() const noexcept { return kind_; }
+  const std::string& message() const noexcept { return message_; }
+  /// SQLite's extended result code, or 0.
+  int sqlite_code() const noexcept { return sqlite_code_; }
+  /// PostgreSQL's five-character SQLSTATE, or empty.
+  const std::string& sqlstate() const noexcept { return sqlstate_; }
+  /// What the closure threw, or null.
+  std::exception_ptr exception() const noexcept { return exception_; }
+  /// True if the change may have been stored despite this error.
+  bool outcome_unknown() const noexcept { return outcome_unknown_; }
+  /// The kind as an error code, which compares equal to `DbError::Timeout` and so on.
+  std::error_code code() const noexcept;
+
+  /// Each gives a copy of this error that differs in one respect.
+  [[nodiscard]] DbError with_kind(Kind kind) const;
+  [[nodiscard]] DbError with_sqlite_code(int code) const;
+  [[nodiscard]] DbError with_sqlstate(std::string state) const;
+  [[nodiscard]] DbError with_exception(std::exception_ptr exception) const;
+  [[nodiscard]] DbError with_outcome_unknown() const;
+  /// The message becomes "`context`: message".
+  [[nodiscard]] DbError with_context(std::string_view context) const;
+
+ private:
+  std::string message_;
+  std::string sqlstate_;
+  std::exception_ptr exception_;
+  int sqlite_code_ = 0;
+  Kind kind_;
+  bool outcome_unknown_ = false;
+};
+
+template <class T>
+using Result = std::expected<T, DbError>;
+
+/// Thrown by a connection inside a closure. If it escapes, the call gives `error()`.
+class SqlError : public std::runtime_error {
+ public:
+  explicit SqlError(DbError error)
+      : std::runtime_error(error.message()), error_(std::move(error)) {}
+
+  const DbError& error() const noexcept { return error_; }
+  int sqlite_code() const noexcept { return error_.sqlite_code(); }
+  const std::string& sqlstate() const noexcept { return error_.sqlstate(); }
+
+ private:
+  DbError error_;
+};
+
+/// The kind as it is spelt in code, such as "Timeout".
+std::string_view to_string(DbError::Kind kind) noexcept;
+std::error_code make_error_code(DbError::Kind kind) noexcept;
+
+std::ostream& operator<<(std::ostream& out, DbError::Kind kind);
+/// Writes "Kind: message".
+std::ostream& operator<<(std::ostream& out, const DbError& error);
+
+}  // namespace copool
+
+template <>
+struct std::is_error_code_enum<copool::DbError::Kind> : std::true_type {};
+
+template <>
+struct fmt::formatter<copool::DbError::Kind> : fmt::formatter<fmt::string_view> {
+  auto format(copool::DbError::Kind kind, format_context& context) const {
+    return formatter<fmt::string_view>::format(copool::to_string(kind), context);
+  }
+};
+
+template <>
+struct fmt::formatter<copool::DbError> : fmt::formatter<fmt::string_view> {
+  auto format(const copool::DbError& error, format_context& context) const {
+    const std::string text = std::string(copool::to_string(error.kind())) + ": " + error.message();
+    return formatter<fmt::string_view>::format(text, context);
+  }
+};

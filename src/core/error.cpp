@@ -1,0 +1,102 @@
+#include <copool/core/error.hpp>
+
+#include <copool/core/detail/closure.hpp>
+
+#include <ostream>
+
+namespace copool {
+namespace {
+
+class Category final : public std::error_category {
+ public:
+  const char* name() const noexcept override { return "copool"; }
+  std::string message(int value) const override {
+    return std::string(to_string(static_cast<DbError::Kind>(value)));
+  }
+};
+
+}  // namespace
+
+std::string_view to_string(DbError::Kind kind) noexcept {
+  switch (kind) {
+    case DbError::Closed: return "Closed";
+    case DbError::Draining: return "Draining";
+    case DbError::Corrupt: return "Corrupt";
+    case DbError::Busy: return "Busy";
+    case DbError::Timeout: return "Timeout";
+    case DbError::Cancelled: return "Cancelled";
+    case DbError::Overloaded: return "Overloaded";
+    case DbError::Sql: return "Sql";
+    case DbError::Acquire: return "Acquire";
+    case DbError::Interact: return "Interact";
+    case DbError::Other: break;
+  }
+  return "Other";
+}
+
+std::error_code make_error_code(DbError::Kind kind) noexcept {
+  static const Category category;
+  return {static_cast<int>(kind), category};
+}
+
+std::error_code DbError::code() const noexcept { return make_error_code(kind_); }
+
+DbError DbError::with_kind(Kind kind) const {
+  DbError error = *this;
+  error.kind_ = kind;
+  return error;
+}
+
+DbError DbError::with_sqlite_code(int code) const {
+  DbError error = *this;
+  error.sqlite_code_ = code;
+  return error;
+}
+
+DbError DbError::with_sqlstate(std::string state) const {
+  DbError error = *this;
+  error.sqlstate_ = std::move(state);
+  return error;
+}
+
+DbError DbError::with_exception(std::exception_ptr exception) const {
+  DbError error = *this;
+  error.exception_ = std::move(exception);
+  return error;
+}
+
+DbError DbError::with_outcome_unknown() const {
+  DbError error = *this;
+  error.outcome_unknown_ = true;
+  return error;
+}
+
+DbError DbError::with_context(std::string_view context) const {
+  DbError error = *this;
+  error.message_ = fmt::format("{}: {}", context, message_);
+  return error;
+}
+
+std::ostream& operator<<(std::ostream& out, DbError::Kind kind) { return out << to_string(kind); }
+
+std::ostream& operator<<(std::ostream& out, const DbError& error) {
+  return out << error.kind() << ": " << error.message();
+}
+
+DbError detail::current_error(std::string_view thrower) {
+  std::string what = "something that is not a std::exception";
+  try {
+    throw;
+  } catch (const SqlError& failure) {
+    return failure.error();
+  } catch (const DbError& error) {
+    return error;
+  } catch (const std::exception& exception) {
+    what = exception.what();
+  } catch (...) {  // NOLINT(bugprone-empty-catch): it is kept below
+  }
+  return DbError(DbError::Interact, fmt::format("{} threw: {}", thrower, what))
+      .with_exception(std::current_exception());
+}
+
+}  // namespace copool

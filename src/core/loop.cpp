@@ -1,0 +1,159 @@
+#include "core/loop.hpp"
+
+#include <boost/asio/post.hpp>
+#include <vector>
+
+namespace copool::detail {
+
+asio::execution_context::id Loop::id;
+
+Loop& Loop::of(const asio::any_io_executor& executor) {
+  // use_service locks and searches, which is too slow for every call. The weak pointer tells a
+  // context from a later one at the same address.
+  struct Recent {
+    const asio::execution_context* context = nullptr;
+    std::weak_ptr<void> alive;
+    Loop* loop = nullptr;
+  };
+  thread_local Recent recent;
+
+  asio::execution_context& context = asio::query(executor, asio::execution::context);
+  if (recent.context != &context || recent.alive.expired()) {
+    Loop& loop = asio::use_service<Loop>(context);
+    recent = {&context, loop.alive_, &loop};
+  }
+  return *recent.loop;
+}
+
+void Loop::Chain::push(Operation& operation) noexcept { append({&operation, &operation, 1}); }
+
+void Loop::Chain::append(Chain other) noexcept {
+  if (other.size == 0) return;
+  (size == 0 ? head : tail->next_) = other.head;
+  tail = other.tail;
+  size += other.size;
+}
+
+Operation* Loop::Chain::pop() noexcept {
+  if (size == 0) return nullptr;
+  --size;
+  return std::exchange(head, head->next_);
+}
+
+bool Loop::enlist(Operation& operation, const asio::any_io_executor& caller) {
+  const bool direct = caller.target_type() == typeid(IoExecutor);
+  if (!direct)
+    operation.executor_ = asio::prefer(caller, asio::execution::outstanding_work.tracked);
+
+  const Lock lock(roster_mutex_);
+  if (refusing_) return false;
+  if (direct && !work_) {
+    if (!io_) io_.emplace(*caller.target<IoExecutor>());
+    work_.emplace(*io_);
+  }
+  roster_.push_back(operation);
+  operation.loop_ = this;
+  return true;
+}
+
+void Loop::strike(Operation& operation) noexcept {
+  const Lock lock(roster_mutex_);
+  roster_.erase(roster_.iterator_to(operation));
+  if (roster_.empty()) work_.reset();
+}
+
+void Loop::deliver(Operation& operation) noexcept {
+  asio::any_io_executor executor;
+  {
+    const Lock lock(inbox_mutex_);
+    operation.delivered_ = true;
+    if (shutting_down_) {
+      inbox_.push(operation);
+      delivered_.notify_all();
+      return;
+    }
+    if (operation.executor_) {
+      executor = std::move(operation.executor_);
+    } else {
+      inbox_.push(operation);
+      if (std::exchange(batch_posted_, true)) return;
+    }
+    ++posting_;
+  }
+  if (executor) {
+    asio::post(executor, [owned = std::unique_ptr<Operation>(&operation)]() mutable {
+      complete(*owned.release());
+    });
+    executor = nullptr;
+  } else {
+    post_batch();
+  }
+  --posting_;
+}
+
+void Loop::post_batch() {
+  asio::post(*io_, [this] { run_batch(); });
+}
+
+void Loop::run_batch() {
+  std::size_t count = 0;
+  {
+    const Lock roster_lock(roster_mutex_);
+    const Lock inbox_lock(inbox_mutex_);
+    ready_.append(std::exchange(inbox_, {}));
+    count = ready_.size;
+    batch_posted_ = count > 1;
+  }
+  // The next batch is posted before this one runs. It lets another thread share the work, takes
+  // over if a handler throws, and spares the strands a wake-up meanwhile.
+  if (count > 1) post_batch();
+
+  for (; count > 0; --count) {
+    Operation* operation = nullptr;
+    {
+      const Lock lock(roster_mutex_);
+      operation = ready_.pop();
+    }
+    if (operation == nullptr) return;
+    complete(*operation);
+  }
+}
+
+void Loop::complete(Operation& operation) {
+  operation.slot_.clear();
+  operation.complete();
+}
+
+void Loop::shutdown() {
+  {
+    const Lock lock(inbox_mutex_);
+    shutting_down_ = true;
+  }
+  std::vector<Operation*> pending;
+  Chain abandoned;
+  {
+    const Lock lock(roster_mutex_);
+    refusing_ = true;
+    for (Operation& operation : roster_) pending.push_back(&operation);
+    abandoned = std::exchange(ready_, {});
+  }
+
+  // Last first, so that stopping a running call does not let a queued one start.
+  for (std::size_t i = pending.size(); i > 0; --i) pending[i - 1]->cancel(Stop::Abandoned);
+  tenants_->evict_all();
+  {
+    const Lock lock(inbox_mutex_);
+    for (const Operation* operation : pending) {
+      while (!operation->delivered_) delivered_.wait(inbox_mutex_);
+    }
+    abandoned.append(std::exchange(inbox_, {}));
+  }
+  while (posting_ > 0) std::this_thread::yield();
+  threads_.join();
+
+  while (Operation* operation = abandoned.pop()) delete operation;
+  const Lock lock(roster_mutex_);
+  work_.reset();
+}
+
+}  // namespace copool::detail

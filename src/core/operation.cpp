@@ -1,0 +1,25 @@
+#include <copool/core/detail/operation.hpp>
+
+#include "core/loop.hpp"
+
+namespace copool::detail {
+
+Operation::~Operation() {
+  if (loop_ != nullptr) loop_->strike(*this);
+}
+
+void Operation::deliver() noexcept { loop_->deliver(*this); }
+
+void Operation::launch(std::unique_ptr<Operation> operation, const asio::any_io_executor& caller,
+                       asio::cancellation_slot slot) {
+  if (!Loop::of(caller).enlist(*operation, caller)) return;
+  if (slot.is_connected()) {
+    slot.assign([target = operation.get()](asio::cancellation_type type) {
+      if (type != asio::cancellation_type::none) target->cancel(Stop::Cancelled);
+    });
+    operation->slot_ = slot;
+  }
+  operation.release()->start();
+}
+
+}  // namespace copool::detail

@@ -1,0 +1,146 @@
+#include "core/strand.hpp"
+
+#include "core/mutex.hpp"
+#include "core/thread_group.hpp"
+
+#include <boost/asio/post.hpp>
+#include <condition_variable>
+
+namespace copool::detail {
+namespace {
+
+using std::chrono::steady_clock;
+
+/// About what it takes the event loop to wake, resume a caller and send its next call.
+constexpr Duration spin_limit = std::chrono::microseconds(60);
+
+}  // namespace
+
+class Strand::State : public std::enable_shared_from_this<State> {
+ public:
+  State(boost::asio::any_io_executor shared, ThreadGroup& threads, Turn turn)
+      : shared_(std::move(shared)), threads_(threads), turn_(std::move(turn)) {}
+
+  bool wake() noexcept {
+    std::unique_lock lock(mutex_);
+    if (stopped_) return true;
+    retiring_ = false;
+    if (!scheduled_ && !schedule()) return false;
+    const bool sleeping = sleeping_;
+    woken_.store(true, std::memory_order_relaxed);
+    lock.unlock();
+    if (sleeping) changed_.notify_all();
+    return true;
+  }
+
+  void retire() noexcept {
+    const std::lock_guard lock(mutex_);
+    retiring_ = true;
+    changed_.notify_all();
+  }
+
+  void stop() noexcept {
+    std::unique_lock lock(mutex_);
+    stopped_ = true;
+    shared_ = nullptr;
+    changed_.notify_all();
+    changed_.wait(lock, [&] { return !in_turn_; });
+  }
+
+ private:
+  using Guard = std::unique_lock<Mutex>;
+
+  bool schedule() noexcept {
+    try {
+      if (shared_) {
+        boost::asio::post(shared_, [self = shared_from_this()] { self->run_shared(); });
+      } else {
+        threads_.spawn([self = shared_from_this()] { self->run_own(); });
+      }
+      scheduled_ = true;
+    } catch (const std::exception&) {
+      scheduled_ = false;
+    }
+    return scheduled_;
+  }
+
+  Rest take_turn(Guard& lock) {
+    woken_.store(false, std::memory_order_relaxed);
+    in_turn_ = true;
+    lock.unlock();
+    const Rest rest = turn_();
+    lock.lock();
+    in_turn_ = false;
+    if (stopped_) changed_.notify_all();
+    if (rest == Rest::Yield) woken_.store(true, std::memory_order_relaxed);
+    return rest;
+  }
+
+  void run_shared() {
+    Guard lock(mutex_);
+    while (!stopped_) {
+      take_turn(lock);
+      if (!woken_) break;
+      if (!stopped_ && schedule()) return;
+    }
+    scheduled_ = false;
+  }
+
+  void run_own() {
+    Guard lock(mutex_);
+    while (!stopped_) {
+      const Rest rest = take_turn(lock);
+      if (woken_) continue;
+      if (rest == Rest::Retire) break;
+      if (rest == Rest::Briefly) {
+        sleeping_ = true;
+        changed_.wait_for(lock, brief_rest, [&] { return woken_ || stopped_; });
+        sleeping_ = false;
+      } else if (!await_wake(lock)) {
+        break;
+      }
+    }
+    scheduled_ = false;
+  }
+
+  /// Spins first if the last wait was short enough for that to have paid, then sleeps.
+  bool await_wake(Guard& lock) {
+    static const bool other_cores = std::thread::hardware_concurrency() > 1;
+    const auto start = steady_clock::now();
+    if (spin_pays_ && other_cores) {
+      lock.unlock();
+      while (!woken_.load(std::memory_order_relaxed) && steady_clock::now() - start < spin_limit) {
+        relax();
+      }
+      lock.lock();
+      if (woken_) return true;
+    }
+    sleeping_ = true;
+    changed_.wait(lock, [&] { return woken_ || stopped_ || retiring_; });
+    sleeping_ = false;
+    spin_pays_ = steady_clock::now() - start < 2 * spin_limit;
+    return woken_;
+  }
+
+  Mutex mutex_;  // guards all that follows; `woken_` is also polled without it
+  std::condition_variable_any changed_;
+  boost::asio::any_io_executor shared_;
+  ThreadGroup& threads_;
+  const Turn turn_;
+  std::atomic<bool> woken_ = false;
+  bool scheduled_ = false;  // there is a thread, or a posted job
+  bool in_turn_ = false;
+  bool sleeping_ = false;
+  bool spin_pays_ = false;
+  bool retiring_ = false;
+  bool stopped_ = false;
+};
+
+Strand::Strand(boost::asio::any_io_executor shared, ThreadGroup& threads, Turn turn)
+    : state_(std::make_shared<State>(std::move(shared), threads, std::move(turn))) {}
+
+bool Strand::wake() noexcept { return state_->wake(); }
+void Strand::retire() noexcept { state_->retire(); }
+void Strand::stop() noexcept { state_->stop(); }
+
+}  // namespace copool::detail

@@ -1,0 +1,1 @@
+copool_test(core error_test.cpp meter_test.cpp waiter_queue_test.cpp)
