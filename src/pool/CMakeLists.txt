@@ -1,0 +1,6 @@
+target_sources(copool PRIVATE
+  circuit_breaker.cpp
+  engine.cpp
+  errands.cpp
+  handle.cpp
+  upkeep.cpp)

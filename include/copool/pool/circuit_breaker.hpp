@@ -1,0 +1,119 @@
+#pragma once
+
+#include <copool/core/call_options.hpp>
+#include <copool/core/detail/closure.hpp>
+#include <copool/core/detail/operation.hpp>
+
+#include <boost/asio/this_coro.hpp>
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <source_location>
+#include <string>
+
+namespace spdlog {
+class logger;
+}
+
+namespace copool {
+
+struct CircuitBreakerOptions {
+  /// This many failures in a row open the circuit.
+  std::size_t failure_threshold = 5;
+  /// How long it then refuses calls before it lets one through as a probe.
+  Duration open_for = std::chrono::seconds(30);
+  /// Which errors are failures; the others show that the service answers. Unset, all are.
+  std::function<bool(const DbError&)> is_failure = nullptr;
+  std::string name = "breaker";
+  /// Unset, spdlog's default logger.
+  std::shared_ptr<spdlog::logger> logger = nullptr;
+};
+
+namespace detail {
+
+class Circuit;
+
+/// Leave to make one call. Destroyed without a report, it counts as neither success nor failure.
+class Pass {
+ public:
+  static Result<Pass> request(std::shared_ptr<Circuit> circuit);
+  Pass(Pass&&) noexcept = default;
+  Pass& operator=(Pass&&) = delete;
+  ~Pass();
+
+  /// `error` is null for a success.
+  void report(const DbError* error);
+
+ private:
+  Pass(std::shared_ptr<Circuit> circuit, std::uint64_t era) noexcept
+      : circuit_(std::move(circuit)), era_(era) {}
+
+  std::shared_ptr<Circuit> circuit_;
+  std::uint64_t era_;
+};
+
+class PoolEngine;
+
+}  // namespace detail
+
+/// Stops calling a service that keeps failing, and tries it again later.
+/// A cheap, copyable, thread-safe handle.
+class CircuitBreaker {
+ public:
+  enum class State : std::uint8_t {
+    Closed,    ///< Calls go through.
+    Open,      ///< Calls are refused.
+    HalfOpen,  ///< One call goes through, and its outcome closes or opens the circuit.
+  };
+
+  explicit CircuitBreaker(const asio::any_io_executor& executor, CircuitBreakerOptions options = {},
+                          std::source_location where = std::source_location::current());
+
+  /// Awaits `work` on the caller's executor and gives its outcome as a `Result`, never a nested
+  /// one. While the circuit is open it gives `Acquire` at once, and `work` never starts.
+  ///
+  /// A returned error is a failure, and so is a throw, which gives `Interact`. Cancellation is
+  /// passed on to `work`, and does not count.
+  template <class T>
+  auto call(asio::awaitable<T> work) const {
+    return guard<std::conditional_t<detail::is_result<T>, T, Result<T>>>(circuit_, std::move(work));
+  }
+
+  State state() const;
+
+ private:
+  friend detail::PoolEngine;
+
+  template <class Outcome, class T>
+  static asio::awaitable<Outcome> guard(std::shared_ptr<detail::Circuit> circuit,
+                                        asio::awaitable<T> work) {
+    Result<detail::Pass> pass = detail::Pass::request(std::move(circuit));
+    if (!pass) co_return std::unexpected(std::move(pass.error()));
+
+    const asio::cancellation_state caller = co_await asio::this_coro::cancellation_state;
+    const auto cancelled = [&] { return caller.cancelled() != asio::cancellation_type::none; };
+    std::optional<Outcome> outcome;
+    try {
+      if constexpr (std::is_void_v<T>) {
+        co_await std::move(work);
+        outcome.emplace();
+      } else {
+        outcome.emplace(co_await std::move(work));
+      }
+    } catch (...) {
+      const DbError error = detail::current_error("the guarded call");
+      outcome.emplace(std::unexpect, cancelled() ? error.with_kind(DbError::Cancelled) : error);
+    }
+    if (outcome->has_value()) {
+      pass->report(nullptr);
+    } else if (!cancelled()) {
+      pass->report(&outcome->error());
+    }
+    co_return std::move(*outcome);
+  }
+
+  std::shared_ptr<detail::Circuit> circuit_;
+};
+
+}  // namespace copool

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <copool/core/metrics.hpp>
+#include <copool/pool/detail/checkout.hpp>
+#include <copool/pool/hooks.hpp>
+#include <copool/pool/options.hpp>
+
+namespace copool::detail {
+
+/// All that the engine knows about a type of connection.
+struct Driver {
+  /// Empty for a semaphore, whose slots hold nothing and are made on the spot.
+  std::move_only_function<asio::awaitable<Result<std::unique_ptr<Slot>>>()> connect = nullptr;
+  asio::awaitable<bool> (*reset)(Slot&) = nullptr;
+  Hooks<Slot> hooks = {};
+};
+
+/// A pool with its connection type erased. The pool drains when the last copy is gone.
+class PoolHandle {
+ public:
+  PoolHandle(const asio::any_io_executor& executor, Driver driver, PoolOptions options,
+             std::source_location where);
+
+  template <class Pool>
+  static const PoolHandle& of(const Pool& pool) noexcept {
+    return pool.handle_;
+  }
+
+  asio::awaitable<void> start() const;
+  asio::awaitable<Result<std::size_t>> warm_up(std::size_t target) const;
+  asio::awaitable<Result<void>> drain(Duration timeout) const;
+  PoolMetrics metrics() const noexcept;
+
+  const std::shared_ptr<PoolEngine>& engine() const noexcept { return engine_; }
+
+ private:
+  std::shared_ptr<PoolEngine> engine_;
+};
+
+}  // namespace copool::detail

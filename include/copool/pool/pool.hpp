@@ -1,0 +1,110 @@
+#pragma once
+
+#include <copool/pool/detail/handle.hpp>
+#include <copool/pool/hooks.hpp>
+#include <copool/pool/lease.hpp>
+#include <copool/pool/options.hpp>
+
+#include <concepts>
+
+namespace copool {
+
+/// A connection that a `Pool` can hold.
+///
+/// `has_pending_data()` is true if the connection cannot be reused, and is then destroyed. It may
+/// be called under the pool's lock, so it must be quick and must not use the pool.
+///
+/// It may also have `asio::awaitable<bool> reset()`, which runs at each check-in. If that gives
+/// false, throws or outlasts `checkout_timeout`, the connection is destroyed.
+template <class C>
+concept Poolable = std::movable<C> && requires(const C& connection) {
+  { connection.has_pending_data() } -> std::same_as<bool>;
+};
+
+/// A pool of any kind of connection. A cheap, copyable, thread-safe handle.
+///
+/// Each operation keeps the pool alive, completes on its caller's executor, and gives `Cancelled`
+/// if it is cancelled. The pool drains by itself when its last handle and lease are gone.
+template <class C>
+class Pool {
+  static_assert(Poolable<C>,
+                "copool: Pool<C> needs a type that can be moved and move-assigned, and that has "
+                "the member `bool has_pending_data() const`.");
+
+ public:
+  /// Runs on a strand of the pool's executor. It is cancelled when it outlasts the checkout
+  /// timeout or the pool drains, and its place counts towards `max_size` until it ends.
+  using Connect = std::move_only_function<asio::awaitable<Result<C>>()>;
+
+  /// Makes no connection.
+  Pool(const asio::any_io_executor& executor, Connect connect, PoolOptions options = {},
+       Hooks<C> hooks = {}, std::source_location where = std::source_location::current())
+      : handle_(executor, driver(std::move(connect), std::move(hooks)), std::move(options), where) {
+  }
+
+  /// Makes `min_idle` connections, only logging a failure, and starts maintenance, which keeps the
+  /// executor's `run()` going until the pool drains. `get` also works without it.
+  asio::awaitable<void> start() const { return handle_.start(); }
+
+  /// Leases an idle connection, else makes one if there is room, else waits in arrival order.
+  /// Of `options` it uses `checkout_timeout`. Errors: the connect's own, `Timeout`, `Overloaded`,
+  /// `Draining`, and `Closed` if a drain began while it waited.
+  asio::awaitable<Result<Lease<C>>> get(
+      CallOptions options = {},
+      std::source_location where = std::source_location::current()) const {
+    return detail::await_operation<detail::Checkout<Lease<C>>>(handle_.engine(), options, where);
+  }
+
+  /// Connects, all at once, until the pool has `target` connections or is full. Gives how many
+  /// were made, or the first error; those that were made stay.
+  asio::awaitable<Result<std::size_t>> warm_up(std::size_t target) const {
+    return handle_.warm_up(target);
+  }
+
+  /// Refuses checkouts for good, fails the waiters with `Closed`, stops maintenance, and completes
+  /// when every lease has ended and every connection is destroyed. Several callers may await it.
+  /// After `Timeout` or `Cancelled` the drain goes on.
+  asio::awaitable<Result<void>> drain(Duration timeout = no_timeout) const {
+    return handle_.drain(timeout);
+  }
+
+  /// Takes no lock.
+  PoolMetrics metrics() const noexcept { return handle_.metrics(); }
+
+ private:
+  friend detail::PoolHandle;
+  using Slot = detail::SlotOf<C>;
+
+  static asio::awaitable<Result<std::unique_ptr<detail::Slot>>> box(
+      asio::awaitable<Result<C>> connecting) {
+    Result<C> made = co_await std::move(connecting);
+    if (!made) co_return std::unexpected(std::move(made.error()));
+    co_return std::make_unique<Slot>(std::move(*made));
+  }
+
+  static std::function<void(detail::Slot&)> unbox(std::function<void(C&)> hook) {
+    if (!hook) return nullptr;
+    return [inner = std::move(hook)](detail::Slot& slot) { inner(Slot::in(slot)); };
+  }
+
+  static detail::Driver driver(Connect connect, Hooks<C> hooks) {
+    detail::Driver erased;
+    erased.connect = [inner = std::move(connect)]() mutable {
+      if (!inner) throw std::bad_function_call();
+      return box(inner());
+    };
+    if constexpr (requires(C& connection) { connection.reset(); }) {
+      static_assert(std::same_as<decltype(std::declval<C&>().reset()), asio::awaitable<bool>>,
+                    "copool: a connection's reset() must give asio::awaitable<bool>.");
+      erased.reset = [](detail::Slot& slot) { return Slot::in(slot).reset(); };
+    }
+    erased.hooks = {std::move(hooks.before_acquire),     unbox(std::move(hooks.on_create)),
+                    unbox(std::move(hooks.on_checkout)), unbox(std::move(hooks.on_checkin)),
+                    std::move(hooks.after_release),      std::move(hooks.on_destroy)};
+    return erased;
+  }
+
+  detail::PoolHandle handle_;
+};
+
+}  // namespace copool

@@ -1,0 +1,118 @@
+#include <copool/pool/circuit_breaker.hpp>
+
+#include "core/log.hpp"
+#include "core/loop.hpp"
+
+namespace copool {
+namespace detail {
+
+/// The state of a `CircuitBreaker`. It needs no timer: time is read when a call asks to pass.
+class Circuit {
+ public:
+  using State = CircuitBreaker::State;
+
+  Circuit(std::shared_ptr<Clock> clock, CircuitBreakerOptions options, std::source_location where)
+      : clock_(std::move(clock)),
+        options_(std::move(options)),
+        made_at_(where),
+        log_(options_.logger, options_.name) {}
+
+  const std::source_location& made_at() const noexcept { return made_at_; }
+
+  State state() const {
+    const Lock lock(mutex_);
+    if (!cause_) return State::Closed;
+    return clock_->now() < reopens_ ? State::Open : State::HalfOpen;
+  }
+
+  /// Gives the era in which the call began.
+  Result<std::uint64_t> admit() {
+    if (options_.failure_threshold == 0) return bad_option("failure_threshold must be at least 1");
+    if (options_.open_for < Duration::zero()) return bad_option("open_for must not be negative");
+
+    const Lock lock(mutex_);
+    if (!cause_) return era_;
+    if (probing_ || clock_->now() < reopens_) {
+      return std::unexpected(DbError(
+          DbError::Acquire,
+          fmt::format("{}: the circuit is open after: {}", options_.name, cause_->message())));
+    }
+    probing_ = true;
+    return era_;
+  }
+
+  void forget(std::uint64_t era) {
+    const Lock lock(mutex_);
+    if (era == era_) probing_ = false;
+  }
+
+  void record(std::uint64_t era, const DbError* error) {
+    if (error != nullptr && error->kind() == DbError::Cancelled) return forget(era);
+    const bool failed = error != nullptr && is_failure(*error);
+    {
+      const Lock lock(mutex_);
+      // A slow call from before the last change says nothing about the service as it is now.
+      if (era != era_) return;
+      failures_ = failed ? failures_ + 1 : 0;
+      const bool was_probe = std::exchange(probing_, false);
+      if (!was_probe && failures_ < options_.failure_threshold) return;
+      ++era_;
+      if (!failed) return cause_.reset();
+      cause_ = *error;
+      reopens_ = after(clock_->now(), options_.open_for);
+    }
+    log_.warn("open for {} after: {}", describe(options_.open_for), *error);
+  }
+
+ private:
+  std::unexpected<DbError> bad_option(std::string_view fault) const {
+    return std::unexpected(
+        DbError(DbError::Other, fmt::format("{}: the option {}", options_.name, fault)));
+  }
+
+  bool is_failure(const DbError& error) const {
+    try {
+      return !options_.is_failure || options_.is_failure(error);
+    } catch (...) {
+      log_.error("{}", current_error("is_failure").message());
+      return true;
+    }
+  }
+
+  const std::shared_ptr<Clock> clock_;
+  const CircuitBreakerOptions options_;
+  const std::source_location made_at_;
+  const Log log_;
+
+  mutable Mutex mutex_;
+  /// The failure that opened the circuit; empty while it is closed.
+  std::optional<DbError> cause_ GUARDED_BY(mutex_);
+  TimePoint reopens_ GUARDED_BY(mutex_);
+  std::size_t failures_ GUARDED_BY(mutex_) = 0;
+  /// Counts the times that the circuit opened or closed.
+  std::uint64_t era_ GUARDED_BY(mutex_) = 0;
+  bool probing_ GUARDED_BY(mutex_) = false;
+};
+
+Result<Pass> Pass::request(std::shared_ptr<Circuit> circuit) {
+  Result<std::uint64_t> era = circuit->admit();
+  if (!era) return std::unexpected(std::move(era.error()));
+  return Pass(std::move(circuit), *era);
+}
+
+Pass::~Pass() {
+  if (circuit_) circuit_->forget(era_);
+}
+
+void Pass::report(const DbError* error) { std::exchange(circuit_, nullptr)->record(era_, error); }
+
+}  // namespace detail
+
+CircuitBreaker::CircuitBreaker(const asio::any_io_executor& executor, CircuitBreakerOptions options,
+                               std::source_location where)
+    : circuit_(std::make_shared<detail::Circuit>(detail::Loop::of(executor).clock(),
+                                                 std::move(options), where)) {}
+
+CircuitBreaker::State CircuitBreaker::state() const { return circuit_->state(); }
+
+}  // namespace copool

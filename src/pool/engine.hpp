@@ -1,0 +1,189 @@
+#pragma once
+
+#include "core/clock.hpp"
+#include "core/log.hpp"
+#include "core/meter.hpp"
+#include "core/mutex.hpp"
+#include "core/tenancy.hpp"
+#include "core/waiter_queue.hpp"
+
+#include <copool/pool/detail/handle.hpp>
+
+#include <random>
+#include <vector>
+
+namespace copool::detail {
+
+/// Someone who waits for the pool as a whole: for a set of connects, or for a drain.
+/// The pool settles it exactly once, on any thread, with no lock held.
+struct Watch {
+  /// Gives the number of connections made.
+  virtual void settle(Result<std::size_t> outcome) noexcept = 0;
+
+  TimePoint deadline = never;
+  /// It waits for the connects up to this number. Zero waits for the drain.
+  std::uint64_t last_connect = 0;
+  std::size_t unfinished = 0;
+  Result<std::size_t> so_far = 0;
+
+ protected:
+  ~Watch() = default;
+};
+
+/// A connect or a reset, which runs as a coroutine on the pool's strand.
+struct Errand : Waiter, std::enable_shared_from_this<Errand> {
+  ~Errand();
+
+  std::shared_ptr<PoolEngine> pool;
+  /// Counts the connects from 1. Zero for a reset.
+  std::uint64_t number = 0;
+  /// Who gets the connection or the error. Under the pool's lock, as is `Waiter`.
+  Claim* sponsor = nullptr;
+
+  // On the strand.
+  std::unique_ptr<Slot> slot;
+  std::optional<Pass> pass;
+  asio::cancellation_signal signal;
+  Stop stop = Stop::None;
+  bool finished = false;
+};
+
+/// The state of a `Pool<C>` or a `Semaphore`. Thread-safe.
+///
+/// Every decision is made under one lock. Whatever runs the user's code (hooks, destructors,
+/// completions) is collected in a `Later` and done once the lock is released.
+class PoolEngine final : public Tenant, public std::enable_shared_from_this<PoolEngine> {
+ public:
+  PoolEngine(Driver driver, PoolOptions options, std::source_location where);
+  /// Call once, before anything else.
+  void attach(const asio::any_io_executor& executor);
+
+  void acquire(Claim& claim) noexcept;
+  /// Refuses the claim with `Cancelled`, if it is still waiting.
+  void withdraw(Claim& claim) noexcept;
+  void check_in(Slot& slot, bool reusable) noexcept;
+
+  /// Starts maintenance, and makes `min_idle` connections.
+  void start(Watch& watch) noexcept;
+  void warm_up(Watch& watch, std::size_t target) noexcept;
+  void drain(Watch& watch, Duration timeout) noexcept;
+  void withdraw(Watch& watch) noexcept;
+  /// Begins a drain.
+  void close() noexcept;
+
+  PoolMetrics metrics() const noexcept { return meter_.read(); }
+  const PoolOptions& options() const noexcept { return options_; }
+  const std::source_location& made_at() const noexcept { return made_at_; }
+  const Log& log() const noexcept { return log_; }
+
+ private:
+  friend Errand;
+
+  /// Declared before a `Lock`, it does its work after the lock is released.
+  class Later {
+   public:
+    explicit Later(PoolEngine& pool) noexcept : pool_(pool) {}
+    Later(const Later&) = delete;
+    Later& operator=(const Later&) = delete;
+    ~Later() {
+      if (alive_) run();
+    }
+    void add(std::move_only_function<void()> work);
+
+   private:
+    void run() noexcept;
+
+    PoolEngine& pool_;
+    std::shared_ptr<PoolEngine> alive_;
+    std::vector<std::move_only_function<void()>> work_;
+  };
+
+  // engine.cpp: checkout and check-in.
+  Slot* take_idle(TimePoint now, Later& later) REQUIRES(mutex_);
+  void enqueue(Claim& claim, Later& later) REQUIRES(mutex_);
+  void dequeue(Claim& claim) REQUIRES(mutex_);
+  void lend(Slot& slot, const Claim& claim, TimePoint now) REQUIRES(mutex_);
+  void hand_over(Slot& slot, Claim& claim) noexcept;
+  /// Gives a clean connection to `claim`, else to the first waiter, else to the idle list.
+  void place(std::unique_ptr<Slot> slot, Claim* claim, TimePoint now, Later& later)
+      REQUIRES(mutex_);
+  void refuse(Claim& claim, DbError error, Later& later) REQUIRES(mutex_);
+  void expire(Claim& claim, bool connecting, Later& later) REQUIRES(mutex_);
+  void destroy(std::unique_ptr<Slot> slot, Later& later) REQUIRES(mutex_);
+  /// Follows every change: connects for waiters, ends a drain, and sets the alarm.
+  void rebalance(Later& later) REQUIRES(mutex_);
+  bool is_dirty(const Slot& slot) const noexcept;
+  bool is_expired(const Slot& slot, TimePoint now) const noexcept;
+  DbError error(DbError::Kind kind, std::string_view text) const;
+  std::string_view noun() const noexcept { return driver_.connect ? "connection" : "permit"; }
+
+  template <class... Args>
+  void call(std::string_view name, const std::function<void(Args&...)>& hook,
+            Args&... args) const noexcept {
+    if (!hook) return;
+    try {
+      hook(args...);
+    } catch (...) {
+      log_.error("{}", current_error(name).message());
+    }
+  }
+
+  // errands.cpp: connects and resets.
+  void connect(Claim* sponsor, Later& later) REQUIRES(mutex_);
+  void reset(std::unique_ptr<Slot> slot, TimePoint now, Later& later) REQUIRES(mutex_);
+  void stop(Errand& errand, Stop why, Later& later) REQUIRES(mutex_);
+  void run(const std::shared_ptr<Errand>& errand);
+  asio::awaitable<void> perform(Errand& errand);
+  void finish(Errand& errand, Result<void> outcome);
+  void finish_connect(Errand& errand, Result<void> outcome);
+  void finish_reset(Errand& errand, const Result<void>& outcome);
+  Duration errand_limit() const noexcept;
+
+  // upkeep.cpp: deadlines, maintenance, warm-up and drain.
+  void ring();
+  void set_alarm() REQUIRES(mutex_);
+  void maintain(TimePoint now, Later& later) REQUIRES(mutex_);
+  void refill(Later& later) REQUIRES(mutex_);
+  void await_connects(Watch& watch, Later& later) REQUIRES(mutex_);
+  /// Settles each watch for which `outcome` gives one.
+  void settle_watches(const std::function<std::optional<Result<std::size_t>>(Watch&)>& outcome,
+                      Later& later) REQUIRES(mutex_);
+  void shut(DbError refusal, Later& later) REQUIRES(mutex_);
+  void shut_for_context(Later& later) REQUIRES(mutex_);
+  void evict() noexcept override;
+
+  Tenants::Tenancy tenancy_;
+  Driver driver_;
+  const PoolOptions options_;
+  const std::source_location made_at_;
+  const Log log_;
+  std::shared_ptr<Clock> clock_;
+  /// Used only by the work of a `Later`, and dropped when there is none and can be no more.
+  asio::any_io_executor strand_;
+  std::atomic<int> laters_ = 0;
+  Meter meter_;
+
+  Mutex mutex_;
+  /// What every new call gets, once the pool takes no more.
+  std::optional<DbError> refusal_ GUARDED_BY(mutex_);
+  /// Places taken: connections in any state, and connects.
+  std::size_t size_ GUARDED_BY(mutex_) = 0;
+  /// The most recently used is last and goes out first, so that a surplus can expire.
+  std::vector<std::unique_ptr<Slot>> idle_ GUARDED_BY(mutex_);
+  WaiterQueue leased_ GUARDED_BY(mutex_);
+  /// Claims with a connect of their own. They all came before those in `waiting_`.
+  WaiterQueue sponsors_ GUARDED_BY(mutex_);
+  WaiterQueue waiting_ GUARDED_BY(mutex_);
+  /// Errands that have not been told to stop.
+  WaiterQueue errands_ GUARDED_BY(mutex_);
+  std::size_t connecting_ GUARDED_BY(mutex_) = 0;
+  std::size_t destroying_ GUARDED_BY(mutex_) = 0;
+  std::uint64_t last_connect_ GUARDED_BY(mutex_) = 0;
+  std::vector<Watch*> watches_ GUARDED_BY(mutex_);
+  TimePoint next_maintenance_ GUARDED_BY(mutex_) = never;
+  std::unique_ptr<Alarm> alarm_ GUARDED_BY(mutex_);
+  bool alarm_on_ GUARDED_BY(mutex_) = false;
+  std::minstd_rand jitter_ GUARDED_BY(mutex_){std::random_device{}()};
+};
+
+}  // namespace copool::detail

@@ -1,0 +1,147 @@
+#include <copool/pool/semaphore.hpp>
+
+#include "pool/engine.hpp"
+
+namespace copool {
+namespace detail {
+namespace {
+
+/// A call that waits for the pool as a whole. `T` is `std::size_t` or `void`.
+template <class T>
+class Wait final : public Returning<Result<T>, Awaited>, private Watch {
+ public:
+  using Begin = std::function<void(PoolEngine&, Watch&)>;
+  Wait(std::shared_ptr<PoolEngine> pool, Begin begin)
+      : pool_(std::move(pool)), begin_(std::move(begin)) {}
+
+ private:
+  void start() noexcept override {
+    const std::shared_ptr<PoolEngine> pool = pool_;
+    std::exchange(begin_, nullptr)(*pool, *this);
+  }
+  void cancel(Stop /*why*/) noexcept override { pool_->withdraw(*this); }
+  void settle(Result<std::size_t> outcome) noexcept override {
+    outcome_ = std::move(outcome);
+    this->deliver();
+  }
+  Result<T> take_result() override {
+    if (!outcome_) return std::unexpected(std::move(outcome_.error()));
+    if constexpr (std::is_void_v<T>) {
+      return {};
+    } else {
+      return *outcome_;
+    }
+  }
+
+  const std::shared_ptr<PoolEngine> pool_;
+  Begin begin_;
+  Result<std::size_t> outcome_;
+};
+
+asio::awaitable<void> ignore_outcome(asio::awaitable<Result<void>> work) {
+  [[maybe_unused]] const Result<void> logged_by_the_pool = co_await std::move(work);
+}
+
+PoolOptions as_pool(SemaphoreOptions options) {
+  return {.max_size = options.size,
+          .min_idle = 0,
+          .checkout_timeout = options.checkout_timeout,
+          .max_lifetime = no_timeout,
+          .idle_timeout = no_timeout,
+          .max_waiters = options.max_waiters,
+          .leak_threshold = options.leak_threshold,
+          .name = std::move(options.name),
+          .logger = std::move(options.logger)};
+}
+
+}  // namespace
+
+PoolHandle::PoolHandle(const asio::any_io_executor& executor, Driver driver, PoolOptions options,
+                       std::source_location where) {
+  auto engine = std::make_shared<PoolEngine>(std::move(driver), std::move(options), where);
+  engine->attach(executor);
+  // Users share a count of their own, since the pool's errands also keep the engine alive.
+  engine_ = {engine.get(),
+             [engine](PoolEngine*) mutable { std::exchange(engine, nullptr)->close(); }};
+}
+
+asio::awaitable<void> PoolHandle::start() const {
+  return ignore_outcome(await_operation<Wait<void>>(
+      engine_, [](PoolEngine& pool, Watch& watch) { pool.start(watch); }));
+}
+
+asio::awaitable<Result<std::size_t>> PoolHandle::warm_up(std::size_t target) const {
+  return await_operation<Wait<std::size_t>>(
+      engine_, [target](PoolEngine& pool, Watch& watch) { pool.warm_up(watch, target); });
+}
+
+asio::awaitable<Result<void>> PoolHandle::drain(Duration timeout) const {
+  return await_operation<Wait<void>>(
+      engine_, [timeout](PoolEngine& pool, Watch& watch) { pool.drain(watch, timeout); });
+}
+
+PoolMetrics PoolHandle::metrics() const noexcept { return engine_->metrics(); }
+
+void Loan::end(bool reusable) noexcept {
+  if (Slot* const slot = std::exchange(slot_, nullptr)) {
+    const std::shared_ptr<PoolEngine> pool = std::move(pool_);
+    pool->check_in(*slot, reusable);
+  }
+}
+
+const asio::any_io_executor& Awaited::home() const noexcept {
+  static const asio::any_io_executor none;
+  return none;
+}
+
+CheckoutBase::CheckoutBase(std::shared_ptr<PoolEngine> pool, const CallOptions& options,
+                           std::source_location called_at) noexcept
+    : pool_(std::move(pool)) {
+  checkout_timeout = options.checkout_timeout;
+  where = called_at;
+}
+
+CheckoutBase::~CheckoutBase() {
+  if (slot_ != nullptr) pool_->check_in(*slot_, /*reusable=*/true);
+}
+
+void CheckoutBase::start() noexcept { pool_->acquire(*this); }
+void CheckoutBase::cancel(Stop /*why*/) noexcept { pool_->withdraw(static_cast<Claim&>(*this)); }
+
+void CheckoutBase::grant(Slot& slot) noexcept {
+  slot_ = &slot;
+  deliver();
+}
+
+void CheckoutBase::refuse(DbError error) noexcept {
+  error_ = std::move(error);
+  deliver();
+}
+
+Result<Loan> CheckoutBase::take_loan() noexcept {
+  if (error_) return std::unexpected(std::move(*error_));
+  return Result<Loan>(std::in_place, std::move(pool_), *std::exchange(slot_, nullptr));
+}
+
+}  // namespace detail
+
+Semaphore::Semaphore(const asio::any_io_executor& executor, SemaphoreOptions options,
+                     std::source_location where)
+    : handle_(executor, {}, detail::as_pool(std::move(options)), where) {}
+
+asio::awaitable<Result<Permit>> Semaphore::acquire(CallOptions options,
+                                                   std::source_location where) const {
+  return detail::await_operation<detail::Checkout<Permit>>(handle_.engine(), options, where);
+}
+
+PoolMetrics Semaphore::metrics() const noexcept {
+  // The engine makes a permit when one is first needed, but to a user they all exist.
+  PoolMetrics metrics = handle_.metrics();
+  metrics.total = handle_.engine()->options().max_size;
+  metrics.idle = metrics.total - metrics.in_use;
+  metrics.total_created = metrics.total;
+  metrics.total_destroyed = 0;
+  return metrics;
+}
+
+}  // namespace copool
