@@ -30,7 +30,18 @@ class DbError {
     Interact,    ///< The closure threw, or misused the pool.
     Other,       ///< The rest, such as a file operation or the caller's own error.
   };
-  using enum Kind;
+  // Not `using enum`: GCC 12 crashes on such an enumerator in a template or a generic lambda.
+  static constexpr Kind Closed = Kind::Closed;
+  static constexpr Kind Draining = Kind::Draining;
+  static constexpr Kind Corrupt = Kind::Corrupt;
+  static constexpr Kind Busy = Kind::Busy;
+  static constexpr Kind Timeout = Kind::Timeout;
+  static constexpr Kind Cancelled = Kind::Cancelled;
+  static constexpr Kind Overloaded = Kind::Overloaded;
+  static constexpr Kind Sql = Kind::Sql;
+  static constexpr Kind Acquire = Kind::Acquire;
+  static constexpr Kind Interact = Kind::Interact;
+  static constexpr Kind Other = Kind::Other;
 
   DbError(Kind kind, std::string message) : message_(std::move(message)), kind_(kind) {}
 
