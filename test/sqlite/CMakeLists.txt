@@ -1,0 +1,8 @@
+add_library(sqlite_test_support STATIC db_test.cpp)
+target_link_libraries(sqlite_test_support PUBLIC copool_test_support)
+target_precompile_headers(sqlite_test_support REUSE_FROM copool_test_support)
+copool_warnings(sqlite_test_support)
+
+copool_test(sqlite
+  connection_test.cpp)
+target_link_libraries(sqlite_test PRIVATE sqlite_test_support)

@@ -20,6 +20,11 @@ class StopFlag {
   bool request(Stop why) noexcept { return leave_none(why); }
   /// Refuses all later requests. False if one came first.
   bool seal() noexcept { return leave_none(sealed) || state_.load() == sealed; }
+  /// Takes requests again, for work that has to be done over.
+  void unseal() noexcept {
+    Stop expected = sealed;
+    state_.compare_exchange_strong(expected, Stop::None);
+  }
 
   Stop reason() const noexcept {
     const Stop state = state_.load(std::memory_order_acquire);

@@ -1,0 +1,174 @@
+#pragma once
+
+#include <copool/core/metrics.hpp>
+#include <copool/sqlite/detail/call.hpp>
+#include <copool/sqlite/options.hpp>
+
+#include <filesystem>
+#include <functional>
+#include <memory>
+#include <source_location>
+
+namespace copool {
+
+namespace detail {
+struct PoolAccess;
+}
+
+struct DbPoolMetrics {
+  PoolMetrics readers{};
+  PoolMetrics writer{};
+  /// Write transactions committed. A batch is one.
+  std::uint64_t commits = 0;
+  /// Syncs of the WAL that the pool made for them; 0 where SQLite syncs each commit itself.
+  std::uint64_t syncs = 0;
+  /// The part of the WAL that was in use at the last commit.
+  std::uint64_t wal_bytes = 0;
+};
+
+/// One SQLite database, with one writer and several readers, for an Asio event loop.
+///
+/// It is a cheap, copyable, thread-safe handle. When the last handle and the last call are gone,
+/// the pool closes itself. While it is open it keeps its executor's `run()` going.
+///
+/// Every operation completes on the caller's executor, never inside the initiating call, and
+/// reports failure as a `DbError`. It can be cancelled through its cancellation slot. It ends only
+/// when its closure has ended or will never start, so `[&]` is safe.
+///
+/// A closure is `R(Connection&)`, and runs on a blocking thread. `R` may be `void` or move-only;
+/// a `Result<R>` is passed on, not nested. A closure that is an lvalue is copied.
+class DbPool {
+  template <class F>
+  using ResultOf = detail::ResultOf<F, Connection>;
+  template <class F>
+  using BestEffortOf = detail::BestEffort<detail::ValueOf<F, Connection>>;
+  using Where = std::source_location;
+
+ public:
+  /// A closed pool, which touches no file. `executor` runs its deadlines and callbacks.
+  explicit DbPool(asio::any_io_executor executor, DbPoolOptions options = {});
+  // There is no move, so that no handle is ever empty.
+  DbPool(const DbPool&) = default;
+  DbPool& operator=(const DbPool&) = default;
+  ~DbPool() = default;
+
+  /// Opens the file of exactly this name, or ":memory:", and applies the migrations.
+  /// Calls made meanwhile wait for it.
+  asio::awaitable<Result<void>> open(std::filesystem::path path, OperationOptions options = {});
+
+  /// Fails queued calls with `Closed`, lets running ones finish, and closes every file. After twice
+  /// `run_timeout` it gives `Timeout`. The closing goes on after that, or a cancellation.
+  asio::awaitable<Result<void>> close();
+
+  /// Runs `f` on one snapshot, which holds every write committed before this call.
+  template <class F>
+  asio::awaitable<ResultOf<F>> try_read(F&& f, CallOptions options = {},
+                                        Where where = Where::current()) {
+    return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Read, false, options, where});
+  }
+
+  /// Runs `f` once, in one transaction. A value means that it is committed and, with
+  /// `Durability::Full`, on disk. An error means that nothing was written, unless it has
+  /// `outcome_unknown()`.
+  template <class F>
+  asio::awaitable<ResultOf<F>> try_write(F&& f, CallOptions options = {},
+                                         Where where = Where::current()) {
+    return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Write, false, options, where});
+  }
+
+  /// `try_write` with `CallOptions::timeout`.
+  template <class F>
+  asio::awaitable<ResultOf<F>> try_write_with_timeout(F&& f, Duration timeout,
+                                                      Where where = Where::current()) {
+    return try_write(std::forward<F>(f), {.timeout = timeout}, where);
+  }
+
+  /// As `try_write`, but in a transaction shared with the batched writes queued beside it. If
+  /// SQLite rolls that whole transaction back, `f` runs once more, so it must be safe to repeat.
+  template <class F>
+  asio::awaitable<ResultOf<F>> try_write_batched(F&& f, CallOptions options = {},
+                                                 Where where = Where::current()) {
+    return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Write, true, options, where});
+  }
+
+  /// As `try_read`, but logs an error and gives `std::nullopt` (`false` for a `void` closure).
+  template <class F>
+  asio::awaitable<BestEffortOf<F>> read(F&& f, CallOptions options = {},
+                                        Where where = Where::current()) {
+    return call<BestEffortOf<F>>(std::forward<F>(f), {detail::Lane::Read, false, options, where});
+  }
+
+  /// `try_read` and `try_write` for any completion token, with the signature `void(Result<R>)`.
+  template <class F, class Token>
+  auto async_read(F&& f, Token&& token, Where where = Where::current()) {
+    return async_read(std::forward<F>(f), {}, std::forward<Token>(token), where);
+  }
+  template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
+  auto async_read(F&& f, CallOptions options, Token&& token, Where where = Where::current()) {
+    return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Read, false, options, where},
+                             std::forward<Token>(token));
+  }
+  template <class F, class Token>
+  auto async_write(F&& f, Token&& token, Where where = Where::current()) {
+    return async_write(std::forward<F>(f), {}, std::forward<Token>(token), where);
+  }
+  template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
+  auto async_write(F&& f, CallOptions options, Token&& token, Where where = Where::current()) {
+    return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Write, false, options, where},
+                             std::forward<Token>(token));
+  }
+
+  // The next three let earlier calls finish on the old database; later calls wait, and run on the
+  // new one. An error leaves the old one whole and served, unless it has `outcome_unknown()`.
+
+  /// Moves to another file, or opens the same one afresh.
+  asio::awaitable<Result<void>> reopen(std::filesystem::path path, OperationOptions options = {});
+  /// Replaces the database with an empty, migrated one.
+  asio::awaitable<Result<void>> reset_to_empty(OperationOptions options = {});
+  /// Replaces the database with a checked, migrated copy of `source`.
+  asio::awaitable<Result<void>> replace_with_file(std::filesystem::path source,
+                                                  OperationOptions options = {});
+
+  /// Copies one consistent state to `target`, which it replaces atomically.
+  asio::awaitable<Result<void>> backup_to(std::filesystem::path target,
+                                          OperationOptions options = {},
+                                          Where where = Where::current());
+  /// Reads the whole file. Damage gives `Corrupt`, and a fault that SQL can repair gives `Sql`.
+  asio::awaitable<Result<void>> check_integrity(OperationOptions options = {},
+                                                Where where = Where::current());
+
+  /// While this is true, calls give `Corrupt`. A reopen, reset or replace that succeeds clears it.
+  bool is_corrupt() const noexcept;
+  void mark_corrupt();
+  /// `callback` runs on the pool's executor, once for each change of `is_corrupt()`, in order.
+  void set_corruption_callback(std::function<void(bool corrupt)> callback);
+
+  /// The mode in effect, or `Unknown` if no database is open.
+  JournalMode journal_mode() const noexcept;
+  DbPoolMetrics metrics() const noexcept;
+  asio::any_io_executor get_executor() const noexcept;
+
+ private:
+  friend detail::PoolAccess;
+
+  template <class Out, class F, class Token = const asio::use_awaitable_t<>&>
+  auto call(F&& f, const detail::Request& request, Token&& token = asio::use_awaitable) {
+    static_assert(std::is_invocable_v<std::decay_t<F>&, Connection&>,
+                  "copool: the closure must take a copool::Connection&.");
+    using Call = detail::ClosureCall<std::decay_t<F>, Out>;
+    const auto initiate = [&] {
+      return detail::initiate(detail::make_operation<Call>(engine_, request, std::forward<F>(f)),
+                              std::forward<Token>(token));
+    };
+    // What gives nothing, or a future, cannot be the operand of a co_await.
+    using Initiated = decltype(initiate());
+    if constexpr (!std::is_void_v<Initiated> && !requires(Initiated future) { future.share(); }) {
+      detail::refuse_unsafe_temporary<F>();
+    }
+    return initiate();
+  }
+
+  std::shared_ptr<detail::Engine> engine_;
+};
+
+}  // namespace copool

@@ -1,0 +1,90 @@
+#pragma once
+
+#include <copool/core/call_options.hpp>
+#include <copool/core/detail/closure.hpp>
+#include <copool/core/detail/operation.hpp>
+#include <copool/sqlite/connection.hpp>
+#include <copool/sqlite/detail/job.hpp>
+
+#include <source_location>
+
+namespace copool::detail {
+
+class Engine;
+
+/// The closure, if any, inside which an operation was made.
+struct Origin {
+  const Engine* engine = nullptr;
+  Ticket ticket = 0;
+};
+
+/// What a caller asks of a `DbPool`, apart from the closure.
+struct Request {
+  Lane lane = Lane::Read;
+  bool batched = false;
+  CallOptions options;
+  std::source_location where;
+};
+
+/// One closure on its way through a `DbPool`.
+class Call : public Operation, public Job {
+ public:
+  Call(std::shared_ptr<Engine> engine, const Request& asked);
+
+  /// Runs the closure and keeps its value. Exceptions pass through.
+  virtual Result<void> run(Connection& db) = 0;
+  const asio::any_io_executor& home() const noexcept final;
+
+  StopFlag stop;
+  Result<void> status;
+  const Request request;
+  Origin origin;
+
+ protected:
+  void log_failure() const;
+
+ private:
+  void start() noexcept final;
+  void cancel(Stop why) noexcept final;
+
+  const std::shared_ptr<Engine> engine_;
+};
+
+/// What `DbPool::read` gives in place of a `Result<T>`.
+template <class T>
+using BestEffort = std::conditional_t<std::is_void_v<T>, bool, std::optional<T>>;
+
+/// A call of `F` whose handler gets `Out`: its `Result`, or the `BestEffort` form of that.
+template <class F, class Out = ResultOf<F, Connection>>
+class ClosureCall final : public Returning<Out, Call> {
+ public:
+  template <class G>
+  ClosureCall(const std::shared_ptr<Engine>& engine, const Request& asked, G&& closure)
+      : Returning<Out, Call>(engine, asked), closure_(std::forward<G>(closure)) {}
+
+ private:
+  using Value = ValueOf<F, Connection>;
+
+  Result<void> run(Connection& db) override { return value_.keep(invoke_closure(closure_, db)); }
+
+  Out take_result() override {
+    if constexpr (is_result<Out>) {
+      return value_.take(std::move(this->status));
+    } else {
+      if (!this->status) {
+        this->log_failure();
+        return Out();
+      }
+      if constexpr (std::is_void_v<Value>) {
+        return true;
+      } else {
+        return Out(std::in_place, *value_.take({}));
+      }
+    }
+  }
+
+  F closure_;
+  Pending<Value> value_;
+};
+
+}  // namespace copool::detail

@@ -1,0 +1,28 @@
+#pragma once
+
+#include "sqlite/files.hpp"
+#include "sqlite/session.hpp"
+
+#include <copool/sqlite/options.hpp>
+
+namespace copool::detail {
+
+/// Refuses a nonsensical option, by name.
+void validate(const DbPoolOptions& options);
+
+/// How a pool with these options opens `file`.
+Target target_for(const DbPoolOptions& options, fs::path file, int flags);
+
+/// Sets a new connection up for `role`, `on_connect` included.
+void configure(Session& session, const DbPoolOptions& options, Role role);
+
+/// Puts the file into the mode that the options ask for, and gives the mode then in effect.
+JournalMode choose_journal_mode(Session& writer, const DbPoolOptions& options);
+
+/// Makes the connection read the file's header and schema, and with that recover from a crash.
+void warm_up(Session& session);
+
+/// A failure to open `file`, with the path and the likely cause in its message.
+DbError explain_open_failure(const DbError& error, const fs::path& file, bool for_writing);
+
+}  // namespace copool::detail

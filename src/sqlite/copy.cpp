@@ -1,0 +1,166 @@
+#include "sqlite/copy.hpp"
+
+#include "sqlite/connect.hpp"
+
+#include <unistd.h>
+
+#include <algorithm>
+
+namespace copool::detail {
+namespace {
+
+constexpr std::int64_t bytes_per_step = 1 << 20;
+
+/// Whether REINDEX or an UPDATE can mend what this line of an integrity check reports.
+bool is_repairable(std::string_view line) {
+  return line.contains("missing from index") || line.starts_with("wrong # of entries in index") ||
+         line.starts_with("non-unique entry in index") || line.starts_with("NULL value in") ||
+         line.starts_with("CHECK constraint failed") ||
+         line.starts_with("malformed inverted index");
+}
+
+}  // namespace
+
+void copy_pages(Session& source, Session& target, const Errand& errand) {
+  // Within one read transaction, the copy never has to start over for a write.
+  const bool own_transaction = !source.in_transaction();
+  if (own_transaction) source.run(Control::Begin);
+  warm_up(source);
+  const auto page_size = source.sql().query_one<int>("PRAGMA main.page_size");
+  target.run_script(fmt::format("PRAGMA page_size = {}", page_size));
+
+  std::unique_ptr<sqlite3_backup, int (*)(sqlite3_backup*)> backup(
+      sqlite3_backup_init(target.handle(), "main", source.handle(), "main"), sqlite3_backup_finish);
+  if (!backup) target.fail(sqlite3_extended_errcode(target.handle()), {});
+
+  // Only SQLITE_DONE will do: finishing an incomplete backup also gives SQLITE_OK.
+  for (int code = SQLITE_OK; code != SQLITE_DONE;) {
+    throw_if_stopped(errand.stop);
+    code = sqlite3_backup_step(backup.get(), static_cast<int>(bytes_per_step / page_size));
+    if (code != SQLITE_OK && code != SQLITE_DONE) {
+      backup.reset();
+      const bool reading =
+          is_damage(code) || code == SQLITE_IOERR_READ || primary(code) == SQLITE_BUSY;
+      (reading ? source : target).fail(code, {});
+    }
+    const int total = sqlite3_backup_pagecount(backup.get());
+    errand.progress({total - sqlite3_backup_remaining(backup.get()), total});
+  }
+  backup.reset();
+  if (own_transaction) source.rollback();
+}
+
+std::unique_ptr<Session> open_staged(const fs::path& file, const Errand& errand) {
+  auto session = std::make_unique<Session>(
+      target_for(errand.options, file, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE));
+  session->obey(&errand.stop);
+  // A copy of a WAL database starts out as one. Exclusive locking opens it without shared memory.
+  session->run_script(
+      "PRAGMA main.locking_mode = EXCLUSIVE; PRAGMA main.synchronous = OFF; "
+      "PRAGMA main.journal_mode = DELETE");
+  return session;
+}
+
+void copy_to_file(Session& source, const fs::path& file, const Errand& errand) {
+  copy_pages(source, *open_staged(file, errand), errand);
+  open_staged(file, errand);  // takes the copy out of WAL mode
+}
+
+std::unique_ptr<Session> open_source(const fs::path& file, const Errand& errand) {
+  const std::uint64_t size = files::size(file);
+  if (size == 0) raise(DbError::Corrupt, "{} is empty, and so not a database", file.native());
+
+  // A connection that can write cleans up after itself, but would also checkpoint a WAL that is
+  // there already. In a read-only folder, a WAL database opens only as immutable.
+  const bool has_wal = files::exists(files::sidecar(file, "-wal"));
+  Target target =
+      target_for(errand.options, file, has_wal ? SQLITE_OPEN_READONLY : SQLITE_OPEN_READWRITE);
+  if (!has_wal && !files::exists(files::sidecar(file, "-journal")) &&
+      ::access(file.parent_path().c_str(), W_OK) != 0) {
+    target.flags = SQLITE_OPEN_READONLY;
+    target.query = "immutable=1";
+  }
+
+  auto opened = attempt([&] {
+    auto session = std::make_unique<Session>(target);
+    session->obey(&errand.stop);
+    warm_up(*session);
+    return session;
+  });
+  if (!opened) throw SqlError(explain_open_failure(opened.error(), file, /*for_writing=*/false));
+
+  // SQLite reads a missing end of the last page as zeros, and a file of one byte as empty.
+  const auto page_size = (*opened)->sql().query_one<std::uint64_t>("PRAGMA page_size");
+  if (files::size(file) % page_size != 0) {
+    raise(DbError::Corrupt, "{} is cut short, or is not a database", file.native());
+  }
+  return std::move(*opened);
+}
+
+void check_integrity(Connection& db, const fs::path& shown_as) {
+  const auto lines = db.query_all<std::string>("PRAGMA main.integrity_check");
+  if (lines.size() == 1 && lines.front() == "ok") return;
+  const auto damage = std::ranges::find_if_not(lines, is_repairable);
+  if (damage != lines.end()) {
+    throw SqlError(
+        sqlite_error(SQLITE_CORRUPT, fmt::format("{} is damaged: {}", shown_as.native(), *damage)));
+  }
+  throw SqlError(sqlite_error(
+      SQLITE_CORRUPT_INDEX, fmt::format("{} has a fault that SQL, such as REINDEX, can repair: {}",
+                                        shown_as.native(), lines.front())));
+}
+
+void settle_sidecars(const fs::path& file, const DbPoolOptions& options) {
+  const fs::path wal = files::sidecar(file, "-wal");
+  const fs::path journal = files::sidecar(file, "-journal");
+  if (!files::exists(wal) && !files::exists(journal)) return;
+  {
+    Session session(target_for(options, file, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE));
+    session.run_script("BEGIN EXCLUSIVE");
+    // SQLite has now recovered from whatever was of use, and nobody else is writing. So a sidecar
+    // that it is not using holds nothing. Its own go when it closes, if it is the last to.
+    const bool in_wal = session.sql().query_one<std::string>("PRAGMA journal_mode") == "wal";
+    files::remove(journal);
+    if (!in_wal) files::remove(wal);
+  }
+  if (files::exists(wal)) {
+    throw SqlError(sqlite_error(
+        SQLITE_BUSY,
+        file.native() + " is open in another pool or process, which must close it first"));
+  }
+}
+
+bool is_part_of(const fs::path& live, const fs::path& path) {
+  const auto identity = files::identify(path);
+  return std::ranges::any_of(std::array{"", "-wal", "-shm", "-journal"}, [&](const char* suffix) {
+    const fs::path part = files::sidecar(live, suffix);
+    return part == path || (identity && files::identify(part) == identity);
+  });
+}
+
+void back_up(Session& source, const fs::path& live, const fs::path& target, const Errand& errand) {
+  const fs::path file = files::resolve(target);
+  if (live.is_absolute() && is_part_of(live, file)) {
+    raise(DbError::Other, "cannot back up to {}: it is part of the live database", file.native());
+  }
+  const fs::path folder = file.parent_path();
+  files::Scratch::sweep(folder);
+  const files::Scratch scratch(folder);
+  copy_to_file(source, scratch.file(), errand);
+  if (live.is_absolute()) files::copy_access(live, scratch.file());
+  files::sync(scratch.file());
+
+  seal_or_throw(errand.stop);
+  // An older backup's WAL would be replayed into this one.
+  if (const Result<void> clear = attempt([&] { settle_sidecars(file, errand.options); }); !clear) {
+    const DbError& error = clear.error();
+    throw SqlError(error.kind() == DbError::Corrupt ? error.with_kind(DbError::Other) : error);
+  }
+  files::sync(folder);
+  files::rename(scratch.file(), file);
+  if (const Result<void> synced = attempt([&] { files::sync(folder); }); !synced) {
+    throw SqlError(synced.error().with_outcome_unknown());
+  }
+}
+
+}  // namespace copool::detail

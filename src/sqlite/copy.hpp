@@ -1,0 +1,43 @@
+#pragma once
+
+#include "sqlite/files.hpp"
+#include "sqlite/session.hpp"
+
+#include <copool/sqlite/options.hpp>
+
+namespace copool::detail {
+
+/// What a long operation runs under.
+struct Errand {
+  const DbPoolOptions& options;
+  StopFlag& stop;
+  ProgressRef progress;
+};
+
+/// Copies every page of one state of `source` over `target`.
+void copy_pages(Session& source, Session& target, const Errand& errand);
+
+/// Copies one state of `source` to a new file that needs no sidecar. It is not yet synced.
+void copy_to_file(Session& source, const fs::path& file, const Errand& errand);
+
+/// Opens a file in a scratch folder. If a write to it fails it is thrown away whole, so it is never
+/// synced on the way.
+std::unique_ptr<Session> open_staged(const fs::path& file, const Errand& errand);
+
+/// Opens a database to copy from. Refuses a file that is missing, empty, cut short or foreign.
+std::unique_ptr<Session> open_source(const fs::path& file, const Errand& errand);
+
+/// Throws `Corrupt` for damage, and `Sql` for faults that SQL can repair.
+void check_integrity(Connection& db, const fs::path& shown_as);
+
+/// Has SQLite fold in and remove what is beside `file`, so that it can be renamed over. Throws
+/// `Busy`, and deletes nothing, if the database is open elsewhere.
+void settle_sidecars(const fs::path& file, const DbPoolOptions& options);
+
+/// Copies one state of `source`, which has `live` open, to `target`, atomically and durably.
+void back_up(Session& source, const fs::path& live, const fs::path& target, const Errand& errand);
+
+/// Whether `path` is the database `live` or one of its sidecars, under any name.
+bool is_part_of(const fs::path& live, const fs::path& path);
+
+}  // namespace copool::detail

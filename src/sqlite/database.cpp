@@ -1,0 +1,220 @@
+#include "sqlite/database.hpp"
+
+#include "sqlite/connect.hpp"
+#include "sqlite/migrate.hpp"
+#include "sqlite/sql_text.hpp"
+
+#include <limits>
+#include <utility>
+
+namespace copool::detail {
+namespace {
+
+std::vector<std::string> attached_schemas(Session& session) {
+  std::vector<std::string> names;
+  for (int i = 2; const char* name = sqlite3_db_name(session.handle(), i); ++i) {
+    names.emplace_back(name);
+  }
+  return names;
+}
+
+/// The setting under which SQLite by itself gives `durability`.
+std::string_view synchronous_for(Durability durability, bool wal) {
+  // With a rollback journal, FULL leaves the journal's removal unsynced, and NORMAL risks damage.
+  if (durability == Durability::Full) return wal ? "FULL" : "EXTRA";
+  return wal ? "NORMAL" : "FULL";
+}
+
+}  // namespace
+
+Database::Database(Setting& setting, const fs::path& path, const StopFlag& stop,
+                   const std::function<void(Session&)>& fill)
+    : setting_(setting),
+      path_(path == memory_name ? path : files::locate(path)),
+      sync_fault_(setting.log),
+      checkpointer_(sync_fault_, setting.wal_bytes),
+      slots_(first_reader_seat + setting.options.readers) {
+  try {
+    const Result<void> opened =
+        attempt([&] { path_ == memory_name ? open_memory(stop, fill) : open_file(stop); });
+    if (!opened) {
+      throw SqlError(explain_open_failure(opened.error(), path_, !setting.options.read_only));
+    }
+    Session& writer = *existing(writer_seat);
+    const Result<bool> migrated = attempt([&] { return migrate(writer, setting.options); });
+    if (!migrated) throw SqlError(migrated.error().with_context(path_.native()));
+    if (*migrated && shares_sync_) or_throw(sync_wal(*anchor_));
+    writer.obey(nullptr);
+    if (writer.spent()) discard(writer_seat);
+  } catch (...) {
+    close();
+    throw;
+  }
+}
+
+Database::~Database() { close(); }
+
+void Database::open_file(const StopFlag& stop) {
+  const DbPoolOptions& options = setting_.options;
+  const int create = options.create ? SQLITE_OPEN_CREATE : 0;
+  auto writer = std::make_unique<Session>(
+      target(options.read_only ? SQLITE_OPEN_READONLY : SQLITE_OPEN_READWRITE | create));
+  // SQLite falls back to read-only without a word.
+  if (!options.read_only && sqlite3_db_readonly(writer->handle(), "main") == 1) {
+    throw SqlError(sqlite_error(SQLITE_READONLY, "set the option read_only to open it for reads"));
+  }
+  path_ = sqlite3_db_filename(writer->handle(), "main");
+  identity_ = files::identify(path_);
+
+  writer->obey(&stop);
+  configure(*writer, options, Role::Writer);
+  warm_up(*writer);
+  mode_ = choose_journal_mode(*writer, options);
+  if (options.journal == JournalMode::Wal && mode_ != JournalMode::Wal && !options.read_only) {
+    setting_.log.warn("{} cannot be put into WAL mode, and stays in DELETE mode", path_.native());
+  }
+
+  shares_sync_ = mode_ == JournalMode::Wal && !options.read_only &&
+                 options.durability == Durability::Full && attached_schemas(*writer).empty() &&
+                 (options.shared_sync == SharedSync::On ||
+                  (options.shared_sync == SharedSync::Auto && vfs_shares_syncs(*writer)));
+  if (shares_sync_) {
+    anchor_ = std::make_unique<Session>(target(SQLITE_OPEN_READWRITE));
+    anchor_->run_script("PRAGMA user_version");  // it has no handle on the WAL until it has read
+  }
+  finish_writer(*writer);
+  install(writer_seat, std::move(writer));
+}
+
+void Database::open_memory(const StopFlag& stop, const std::function<void(Session&)>& fill) {
+  // In SQLite's memdb VFS, connections that give one name beginning with "/" share one database.
+  static std::atomic<std::uint64_t> count = 0;
+  memory_id_ = fmt::format("/copool-memory-{}-{}", static_cast<void*>(&count), ++count);
+  mode_ = JournalMode::Memory;
+  anchor_ = std::make_unique<Session>(target(SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE));
+  sqlite3_int64 size_limit = std::numeric_limits<sqlite3_int64>::max();
+  sqlite3_file_control(anchor_->handle(), "main", SQLITE_FCNTL_SIZE_LIMIT, &size_limit);
+  if (fill) fill(*anchor_);
+  install(writer_seat, connect(Role::Writer, &stop));
+}
+
+Target Database::target(int flags) const {
+  if (mode_ != JournalMode::Memory) return target_for(setting_.options, path_, flags);
+  return {memory_id_, flags, "memdb", "", setting_.options.busy_timeout};
+}
+
+std::unique_ptr<Session> Database::connect(Role role, const StopFlag* stop) {
+  const bool writes = role == Role::Writer && !setting_.options.read_only;
+  auto session =
+      std::make_unique<Session>(target(writes ? SQLITE_OPEN_READWRITE : SQLITE_OPEN_READONLY));
+  // Before anything is read: another file must never meet this one's WAL.
+  if (moved()) raise(DbError::Acquire, "it was deleted or replaced while the pool had it open");
+  session->obey(stop);
+  configure(*session, setting_.options, role);
+  if (role == Role::Writer) finish_writer(*session);
+  return session;
+}
+
+void Database::finish_writer(Session& writer) {
+  if (setting_.options.read_only) return;
+  const Durability durability = setting_.options.durability;
+  const bool wal = mode_ == JournalMode::Wal;
+  writer.run_script(fmt::format("PRAGMA main.synchronous = {}",
+                                shares_sync_ ? "NORMAL" : synchronous_for(durability, wal)));
+  for (const std::string& name : attached_schemas(writer)) {
+    const std::string pragma = "PRAGMA " + quote_name(name);
+    const bool its_wal = writer.sql().query_one<std::string>(pragma + ".journal_mode") == "wal";
+    writer.run_script(
+        fmt::format("{}.synchronous = {}", pragma, synchronous_for(durability, its_wal)));
+  }
+  if (wal) checkpointer_.attach(writer);
+}
+
+Meter& Database::meter(SeatId seat) {
+  return setting_.meter(seat == writer_seat   ? Lane::Write
+                        : seat == errand_seat ? Lane::Errand
+                                              : Lane::Read);
+}
+
+void Database::install(SeatId seat, std::unique_ptr<Session> session) {
+  meter(seat).created();
+  const Lock lock(slots_mutex_);
+  slots_[seat].session = std::move(session);
+}
+
+Session& Database::session(SeatId seat, const StopFlag* stop) {
+  Slot& slot = slots_[seat];
+  if (slot.session && seat != writer_seat && slot.generation != generation_ &&
+      !slot.session->in_transaction()) {
+    discard(seat);
+  }
+  if (!slot.session) {
+    slot.generation = generation_;
+    const Role role = seat == writer_seat ? Role::Writer : Role::Reader;
+    auto opened = attempt([&] { return connect(role, stop); });
+    if (!opened) throw SqlError(explain_open_failure(opened.error(), path_, role == Role::Writer));
+    install(seat, std::move(*opened));
+  }
+  slot.session->obey(stop);
+  return *slot.session;
+}
+
+void Database::discard(SeatId seat) noexcept {
+  std::unique_ptr<Session> session;
+  {
+    const Lock lock(slots_mutex_);
+    session = std::move(slots_[seat].session);
+  }
+  if (!session) return;
+  session.reset();
+  meter(seat).destroyed();
+}
+
+void Database::interrupt(SeatId seat) noexcept {
+  const Lock lock(slots_mutex_);
+  if (const Session* session = existing(seat)) sqlite3_interrupt(session->handle());
+}
+
+void Database::check_writable() const {
+  if (setting_.options.read_only) {
+    throw SqlError(sqlite_error(SQLITE_READONLY, "the pool is read_only: " + path_.native()));
+  }
+  sync_fault_.check();
+  if (moved()) {
+    throw SqlError(sqlite_error(
+        SQLITE_READONLY_DBMOVED,
+        path_.native() + " was deleted or replaced while the pool had it open: reopen the pool"));
+  }
+}
+
+Result<void> Database::sync() {
+  Result<void> synced = attempt([&] {
+    sync_fault_.check();
+    return sync_wal(*anchor_);
+  });
+  synced ? setting_.syncs.add(1) : sync_fault_.record(synced.error());
+  return synced;
+}
+
+void Database::close() noexcept {
+  for (SeatId seat = errand_seat; seat < slots_.size(); ++seat) discard(seat);
+
+  if (mode_ == JournalMode::Wal && !setting_.options.read_only) {
+    // Only a connection that can write folds the WAL in as it closes, so one must be last.
+    Session* last = existing(writer_seat) != nullptr ? existing(writer_seat) : anchor_.get();
+    std::ignore = attempt([&] {
+      if (last != nullptr) last->obey(nullptr);
+      if (moved()) {
+        // SQLite leaves a moved file's WAL behind, where it would be replayed into the newcomer.
+        if (last != nullptr) Checkpointer::empty(*last);
+      } else if (last == nullptr) {
+        anchor_ = std::make_unique<Session>(target(SQLITE_OPEN_READWRITE));
+        warm_up(*anchor_);
+      }
+    });
+  }
+  anchor_.reset();
+  discard(writer_seat);
+}
+
+}  // namespace copool::detail

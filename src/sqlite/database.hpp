@@ -1,0 +1,102 @@
+#pragma once
+
+#include "core/log.hpp"
+#include "core/meter.hpp"
+#include "core/mutex.hpp"
+#include "sqlite/files.hpp"
+#include "sqlite/scheduler.hpp"
+#include "sqlite/wal.hpp"
+
+#include <copool/sqlite/options.hpp>
+
+namespace copool::detail {
+
+/// What stays the same for a pool, whichever file it has open.
+struct Setting {
+  explicit Setting(DbPoolOptions given)
+      : options(std::move(given)), log(options.logger, options.name) {}
+
+  Meter& meter(Lane lane) { return meters[static_cast<std::size_t>(lane)]; }
+
+  DbPoolOptions options;
+  Log log;
+  std::array<Meter, 3> meters;
+  Figure<std::uint64_t> commits;  // written by the writer
+  Figure<std::uint64_t> syncs;    // written by whoever syncs
+  std::atomic<std::uint64_t> wal_bytes = 0;
+};
+
+/// One open database: its journal mode, and a connection for each seat, opened when first needed.
+/// All of it blocks. Each seat's connection is for that seat's strand alone.
+class Database {
+ public:
+  static constexpr std::string_view memory_name = ":memory:";
+
+  /// Opens the writer, recovers, sets the journal mode and migrates. `fill` runs before all that
+  /// on a database in memory.
+  Database(Setting& setting, const fs::path& path, const StopFlag& stop,
+           const std::function<void(Session&)>& fill = nullptr);
+  Database(const Database&) = delete;
+  Database& operator=(const Database&) = delete;
+  /// Closes the writer last, so that it folds the WAL into the file.
+  ~Database();
+
+  /// The file's real path, or `memory_name`.
+  const fs::path& path() const noexcept { return path_; }
+  JournalMode mode() const noexcept { return mode_; }
+  /// Whether the path no longer leads to the file that is open.
+  bool moved() const noexcept { return identity_ && files::identify(path_) != identity_; }
+
+  /// The seat's connection, obeying `stop`.
+  Session& session(SeatId seat, const StopFlag* stop);
+  /// The seat's connection if it has one.
+  Session* existing(SeatId seat) const noexcept { return slots_[seat].session.get(); }
+  void discard(SeatId seat) noexcept;
+  /// Has each reader connect afresh before its next transaction.
+  void renew_readers() noexcept { ++generation_; }
+  /// Stops the statement that the seat is running. Any thread may call it.
+  void interrupt(SeatId seat) noexcept;
+
+  /// Throws if a commit could not be relied on.
+  void check_writable() const;
+  /// Whether a commit is durable only after `sync`.
+  bool shares_sync() const noexcept { return shares_sync_; }
+  /// Makes every earlier commit durable. One thread at a time may call it.
+  Result<void> sync();
+  SyncFault& sync_fault() noexcept { return sync_fault_; }
+  Checkpointer& checkpointer() noexcept { return checkpointer_; }
+
+ private:
+  struct Slot {
+    std::unique_ptr<Session> session;
+    std::uint64_t generation = 0;
+  };
+
+  void open_file(const StopFlag& stop);
+  void open_memory(const StopFlag& stop, const std::function<void(Session&)>& fill);
+  Target target(int flags) const;
+  std::unique_ptr<Session> connect(Role role, const StopFlag* stop);
+  void finish_writer(Session& writer);
+  void install(SeatId seat, std::unique_ptr<Session> session);
+  Meter& meter(SeatId seat);
+  void close() noexcept;
+
+  Setting& setting_;
+  fs::path path_;
+  /// The name that SQLite knows a database in memory by.
+  std::string memory_id_;
+  std::optional<files::Identity> identity_;
+  JournalMode mode_ = JournalMode::Unknown;
+  bool shares_sync_ = false;
+  SyncFault sync_fault_;
+  Checkpointer checkpointer_;
+
+  /// A connection that no seat has. It syncs the WAL, or keeps a database in memory alive.
+  std::unique_ptr<Session> anchor_;
+  /// Held to change a slot, and to reach into another thread's.
+  Mutex slots_mutex_;
+  std::vector<Slot> slots_;
+  std::atomic<std::uint64_t> generation_ = 0;
+};
+
+}  // namespace copool::detail

@@ -1,0 +1,217 @@
+#pragma once
+
+#include "core/loop.hpp"
+#include "core/strand.hpp"
+#include "sqlite/change.hpp"
+#include "sqlite/scheduler.hpp"
+#include "sqlite/sync_queue.hpp"
+
+#include <copool/sqlite/db_pool.hpp>
+
+#include <boost/container/small_vector.hpp>
+#include <deque>
+#include <list>
+
+namespace copool::detail {
+
+/// A caller's wait for a `Change`.
+class ChangeCall final : public Returning<Result<void>> {
+ public:
+  ChangeCall(std::shared_ptr<Engine> engine, std::unique_ptr<Change> wanted,
+             OperationOptions given);
+  const asio::any_io_executor& home() const noexcept override;
+
+  std::unique_ptr<Change> change;
+  const OperationOptions options;
+  const Origin origin;
+  Result<void> status;
+
+ private:
+  void start() noexcept override;
+  void cancel(Stop why) noexcept override;
+  Result<void> take_result() override { return std::move(status); }
+
+  const std::shared_ptr<Engine> engine_;
+};
+
+/// The inside of a `DbPool`: the lock, the strands and the alarm around the `Scheduler`.
+///
+/// engine.cpp admits, cancels and expires calls, engine_turns.cpp runs them, and
+/// engine_changes.cpp opens, swaps and closes the database.
+class Engine : public std::enable_shared_from_this<Engine> {
+ public:
+  /// Gives the users' handle. When its last copy goes, the engine closes, and then goes too.
+  static std::shared_ptr<Engine> create(asio::any_io_executor executor, DbPoolOptions options);
+  Engine(asio::any_io_executor executor, DbPoolOptions options);
+
+  void submit(Call& call) noexcept;
+  void cancel(Call& call, Stop why) noexcept;
+  void submit(ChangeCall& call) noexcept;
+  void cancel(ChangeCall& call, Stop why) noexcept;
+
+  bool is_corrupt() const noexcept { return corrupt_; }
+  void mark_corrupt(const DbError& cause);
+  void set_corruption_callback(std::function<void(bool)> callback);
+
+  const asio::any_io_executor& executor() const noexcept { return executor_; }
+  /// Empty if the pool has threads of its own.
+  const asio::any_io_executor& blocking_executor() const noexcept { return blocking_executor_; }
+  const Setting& setting() const noexcept { return setting_; }
+  JournalMode journal_mode() const noexcept { return mode_; }
+  DbPoolMetrics metrics() noexcept;
+  /// The open database. Only for a running call.
+  Database& database() const noexcept { return *storage_.database(); }
+
+  /// The closure that this thread is running, if any.
+  static Origin running_here() noexcept;
+
+ private:
+  /// One change of state, under the lock. When it ends, it works out who must wake; then, with the
+  /// lock released, it wakes them and delivers what was finished.
+  class COPOOL_SCOPED_LOCK Step {
+   public:
+    Step(Engine& engine, TimePoint time) ACQUIRES(engine.mutex_);
+    explicit Step(Engine& engine) ACQUIRES(engine.mutex_) : Step(engine, engine.clock_->now()) {}
+    Step(const Step&) = delete;
+    Step& operator=(const Step&) = delete;
+    ~Step() RELEASES();
+
+    void deliver(Operation& operation) { finished_.push_back(&operation); }
+    template <class Op>
+    void fail(Op& operation, DbError error) {
+      operation.status = std::unexpected(std::move(error));
+      deliver(operation);
+    }
+    void wake(std::size_t strand) { to_wake_.push_back(strand); }
+
+    const TimePoint now;
+
+   private:
+    Engine& engine_;
+    boost::container::small_vector<Operation*, 32> finished_;
+    boost::container::small_vector<std::size_t, 4> to_wake_;
+  };
+
+  struct PendingChange {
+    enum class Phase : std::uint8_t { Queued, Preparing, Draining, Applying };
+
+    std::unique_ptr<Change> change;
+    Change::Effect effect = Change::Effect::Closes;
+    ChangeCall* caller = nullptr;
+    Ticket ticket = 0;
+    TimePoint deadline = never;
+    /// When the calls before it must have ended.
+    TimePoint drain_deadline = never;
+    Phase phase = Phase::Queued;
+    StopFlag stop;
+  };
+
+  /// The engine as a tenant of one of the two contexts that it uses.
+  struct Occupant final : Tenant {
+    Occupant(Engine& owner, bool is_home) : engine(owner), home(is_home) {}
+    void evict() noexcept override { engine.evict(home); }
+    Engine& engine;
+    const bool home;
+  };
+
+  using Batch = boost::container::small_vector<Call*, 1>;
+
+  // Strands are numbered as seats are, with these two after them.
+  std::size_t sync_strand() const noexcept { return strands_.size() - 2; }
+  std::size_t change_strand() const noexcept { return strands_.size() - 1; }
+
+  // engine.cpp
+  void start();
+  bool refusing() const REQUIRES(mutex_) { return !attached_ || corrupt_; }
+  std::optional<SeatId> seat_of(Origin origin) const REQUIRES(mutex_);
+  void enqueue(Step& step, Call& call) REQUIRES(mutex_);
+  void stop_running(SeatId seat, Stop why) REQUIRES(mutex_);
+  void settle(Step& step) REQUIRES(mutex_);
+  void wake_failed(std::size_t strand) noexcept;
+  void ring_by(TimePoint deadline) REQUIRES(mutex_);
+  void on_alarm();
+  void expire_calls(Step& step) REQUIRES(mutex_);
+  void start_optimize();
+  Duration checkout_timeout(const Call& call) const noexcept;
+  Duration run_timeout(const Call& call) const noexcept;
+  TimePoint run_deadline(const Call& call, TimePoint started) const noexcept;
+
+  // engine_turns.cpp
+  Rest seat_turn(SeatId seat);
+  Rest sync_turn();
+  Call* take(Step& step, SeatId seat, TimePoint turn_ends, Rest& rest) REQUIRES(mutex_);
+  Call* take_follower(Step& step, SeatId seat) REQUIRES(mutex_);
+  void check_out(Step& step, Call& call) REQUIRES(mutex_);
+  void check_in(Step& step, const Scheduler::Seat& seat) REQUIRES(mutex_);
+  Call& read_in_one_snapshot(SeatId seat, Call& first, TimePoint started, TimePoint turn_ends);
+  void write(Batch& batch, TimePoint started);
+  void write_batch(Batch& batch, TimePoint started);
+  void write_alone(Call& call, TimePoint started);
+  TimePoint retake(Call& call);
+  /// Delivers the calls, or queues them for a sync. True if this thread is to make that sync.
+  bool hand_over(Step& step, Batch& batch) REQUIRES(mutex_);
+  void deliver_synced(Step& step, const Result<void>& synced) REQUIRES(mutex_);
+  void restart_wal();
+  void review(Call& call, Duration held);
+  void clean_up(SeatId seat, const Call& call);
+
+  // engine_changes.cpp
+  void add_change(Step& step, std::unique_ptr<Change> change, ChangeCall* caller) REQUIRES(mutex_);
+  void stop_change(Step& step, std::list<PendingChange>::iterator pending, Stop why)
+      REQUIRES(mutex_);
+  TimePoint drain_deadline(TimePoint start) const noexcept;
+  void changes_moved() REQUIRES(mutex_);
+  bool change_can_go_on() const REQUIRES(mutex_);
+  void expire_changes(Step& step) REQUIRES(mutex_);
+  Rest change_turn();
+  void finish_change(PendingChange& pending, Result<void> status);
+  void set_corrupt(std::optional<DbError> cause) REQUIRES(mutex_);
+  void post_announcement() REQUIRES(mutex_);
+  void release() noexcept;
+  void evict(bool home) noexcept;
+
+  std::array<Tenants::Tenancy, 2> tenancies_;
+  Occupant at_home_{*this, true};
+  Occupant at_blocking_executor_{*this, false};
+  std::mutex eviction_mutex_;
+
+  asio::any_io_executor executor_;
+  asio::any_io_executor blocking_executor_;
+  const std::shared_ptr<Clock> clock_;
+  Setting setting_;
+  const bool shares_threads_;
+  /// Altered only by a change that is being applied, when no call runs.
+  Storage storage_;
+  std::deque<Strand> strands_;
+  bool statistics_changed_ = false;  // for the writer's strand
+  std::atomic<JournalMode> mode_ = JournalMode::Unknown;
+  std::atomic<bool> corrupt_ = false;
+
+  alignas(cache_line) Mutex mutex_;
+  /// Whether the pool has a database, if only a damaged one.
+  bool attached_ GUARDED_BY(mutex_) = false;
+  /// Whether it will have one when the pending changes are done, as far as can be told.
+  bool accepting_ GUARDED_BY(mutex_) = false;
+  bool evicted_ GUARDED_BY(mutex_) = false;
+  bool change_strand_awake_ GUARDED_BY(mutex_) = false;
+  Scheduler scheduler_ GUARDED_BY(mutex_);
+  SyncQueue syncs_ GUARDED_BY(mutex_);
+  std::list<PendingChange> changes_ GUARDED_BY(mutex_);
+  std::unique_ptr<Alarm> alarm_ GUARDED_BY(mutex_);
+  TimePoint next_optimize_ GUARDED_BY(mutex_) = never;
+
+  /// While a database is open or a change is pending, these keep the engine and `run()` going.
+  std::shared_ptr<Engine> self_ GUARDED_BY(mutex_);
+  asio::any_io_executor work_ GUARDED_BY(mutex_);
+
+  std::optional<DbError> damage_ GUARDED_BY(mutex_);
+  std::shared_ptr<std::function<void(bool)>> corruption_callback_ GUARDED_BY(mutex_);
+  std::deque<bool> unannounced_ GUARDED_BY(mutex_);
+};
+
+/// Lets other parts of the library reach inside a `DbPool`.
+struct PoolAccess {
+  static const std::shared_ptr<Engine>& engine(const DbPool& pool) { return pool.engine_; }
+};
+
+}  // namespace copool::detail

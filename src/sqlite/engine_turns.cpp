@@ -1,0 +1,294 @@
+#include "sqlite/engine.hpp"
+#include "sqlite/transaction.hpp"
+
+#include <algorithm>
+
+namespace copool::detail {
+namespace {
+
+using namespace std::chrono_literals;
+
+/// How long a strand keeps a shared thread before it lets other pools in.
+constexpr Duration shared_turn = 1ms;
+/// How long a batch takes in members, which bounds what the first of them waits for the others.
+constexpr Duration batch_time = 5ms;
+/// A read that has run this long is not waited for to restart the WAL.
+constexpr Duration long_read = 500ms;
+
+thread_local Origin current_closure;
+
+/// Marks this thread as running `call`, so that calls made by its closure can be told apart.
+class Running {
+ public:
+  Running(const Engine& engine, const Call& call) { current_closure = {&engine, call.ticket}; }
+  Running(const Running&) = delete;
+  Running& operator=(const Running&) = delete;
+  ~Running() { current_closure = {}; }
+};
+
+}  // namespace
+
+Origin Engine::running_here() noexcept { return current_closure; }
+
+Rest Engine::seat_turn(SeatId seat) {
+  TimePoint started = clock_->now();
+  const TimePoint turn_ends = shares_threads_ ? started + shared_turn : never;
+  Rest rest = Rest::UntilWoken;
+  Call* call = nullptr;
+  {
+    Step step(*this, started);
+    call = take(step, seat, turn_ends, rest);
+  }
+
+  // Each step ends one call and takes the next, with no trip through the event loop.
+  Batch batch;
+  while (call != nullptr) {
+    if (seat == writer_seat) {
+      batch.assign(1, call);
+      write(batch, started);
+    } else {
+      batch.assign(1, &read_in_one_snapshot(seat, *call, started, turn_ends));
+    }
+    {
+      Step step(*this);
+      started = step.now;
+      check_in(step, scheduler_.seats()[seat]);
+      scheduler_.release(seat, step.now);
+      if (!hand_over(step, batch)) {
+        call = take(step, seat, turn_ends, rest);
+        continue;
+      }
+    }
+    const Result<void> synced = database().sync();
+    Step step(*this);
+    started = step.now;
+    deliver_synced(step, synced);
+    call = take(step, seat, turn_ends, rest);
+  }
+  return rest;
+}
+
+Call* Engine::take(Step& step, SeatId seat, TimePoint turn_ends, Rest& rest) {
+  if (step.now > turn_ends) {
+    rest = Rest::Yield;
+    return nullptr;
+  }
+  auto* const call = static_cast<Call*>(refusing() ? nullptr : scheduler_.take(seat, step.now));
+  if (call != nullptr) {
+    check_out(step, *call);
+  } else if (refusing()) {
+    scheduler_.park(seat);
+  } else if (scheduler_.seats()[seat].state == Scheduler::Seat::State::Watching) {
+    rest = Rest::Briefly;
+  }
+  return call;
+}
+
+Call* Engine::take_follower(Step& step, SeatId seat) {
+  if (refusing()) return nullptr;
+  const Scheduler::Seat before = scheduler_.seats()[seat];
+  auto* const call = static_cast<Call*>(scheduler_.take_follower(seat, step.now));
+  if (call != nullptr) {
+    check_in(step, before);
+    check_out(step, *call);
+  }
+  return call;
+}
+
+void Engine::check_out(Step& step, Call& call) {
+  setting_.meter(call.lane).checked_out(step.now - call.arrived);
+  const TimePoint deadline = run_deadline(call, step.now);
+  deadline <= step.now ? void(call.stop.request(Stop::TimedOut)) : ring_by(deadline);
+}
+
+void Engine::check_in(Step& step, const Scheduler::Seat& seat) {
+  Meter& meter = setting_.meter(seat.lane);
+  meter.checked_in(step.now - seat.started);
+  const Call& call = static_cast<Call&>(*seat.job);
+  if (!call.status && call.stop.reason() == Stop::TimedOut) meter.timed_out();
+}
+
+Call& Engine::read_in_one_snapshot(SeatId seat, Call& first, TimePoint started,
+                                   TimePoint turn_ends) {
+  Call* call = &first;
+  while (true) {
+    {
+      const Running running(*this, *call);
+      run_read(database(), seat, *call);
+    }
+    const TimePoint now = clock_->now();
+    review(*call, now - std::exchange(started, now));
+    if (!call->status || !call->shares || now > turn_ends ||
+        !database().existing(seat)->shareable()) {
+      break;
+    }
+    Step step(*this, now);
+    Call* const follower = take_follower(step, seat);
+    if (follower == nullptr) break;
+    step.deliver(*std::exchange(call, follower));
+  }
+  clean_up(seat, *call);
+  return *call;
+}
+
+void Engine::write(Batch& batch, TimePoint started) {
+  batch.front()->shares ? write_batch(batch, started) : write_alone(*batch.front(), started);
+  // A connection reads the statistics only when it reads the schema.
+  if (std::exchange(statistics_changed_, false)) database().renew_readers();
+  if (database().checkpointer().overdue()) restart_wal();
+}
+
+void Engine::write_alone(Call& call, TimePoint started) {
+  {
+    const Running running(*this, call);
+    run_write(database(), call);
+  }
+  if (call.status) setting_.commits.add(1);
+  review(call, clock_->now() - started);
+  clean_up(writer_seat, call);
+}
+
+void Engine::write_batch(Batch& batch, TimePoint started) {
+  const TimePoint closes = started + batch_time;
+  bool alive = true;
+  while (true) {
+    Call& member = *batch.back();
+    {
+      const Running running(*this, member);
+      alive = run_member(database(), member);
+    }
+    const TimePoint now = clock_->now();
+    review(member, now - std::exchange(started, now));
+    if (!alive || now > closes || member.stop.requested() ||
+        !database().existing(writer_seat)->shareable()) {
+      break;
+    }
+    Step step(*this, now);
+    Call* const follower = take_follower(step, writer_seat);
+    if (follower == nullptr) break;
+    batch.push_back(follower);
+  }
+
+  const Result<void> committed = alive ? commit(database()) : batch.back()->status;
+  clean_up(writer_seat, *batch.back());
+  if (alive && committed) return setting_.commits.add(1);
+
+  if (alive && (committed.error().outcome_unknown() || batch.size() == 1)) {
+    for (Call* member : batch) {
+      if (member->status) member->status = committed;
+    }
+    return;
+  }
+  // Nothing was stored. The member that caused this keeps its error, and the others run again,
+  // failed ones too, since their errors may have rested on rows that are now gone.
+  const std::span again(batch.data(), batch.size() - (alive ? 0 : 1));
+  for (Call* member : again) member->stop.unseal();
+  for (Call* member : again) {
+    if (!member->stop.requested() || member->status) write_alone(*member, retake(*member));
+  }
+}
+
+TimePoint Engine::retake(Call& call) {
+  Step step(*this);
+  check_in(step, scheduler_.seats()[writer_seat]);
+  scheduler_.retake(writer_seat, call, step.now);
+  check_out(step, call);
+  if (evicted_) call.stop.request(Stop::Abandoned);
+  return step.now;
+}
+
+void Engine::review(Call& call, Duration held) {
+  if (held > setting_.options.slow_call && call.lane != Lane::Errand) {
+    setting_.log.warn("slow {}: {} at {}", call.lane == Lane::Write ? "write" : "read",
+                      describe(held), describe(call.request.where));
+  }
+  if (call.status || call.stop.seal()) return;
+
+  // Whatever a stopped closure made of its interruption, the caller hears why it was stopped.
+  const DbError& error = call.status.error();
+  if (error.kind() == DbError::Corrupt || error.outcome_unknown()) return;
+  call.status = std::unexpected(
+      call.stop.reason() != Stop::TimedOut
+          ? stop_error(call.stop.reason())
+          : DbError(DbError::Timeout,
+                    fmt::format("the run timeout of {} passed in the call at {} on {}",
+                                describe(run_timeout(call)), describe(call.request.where),
+                                setting_.log.name())));
+}
+
+void Engine::clean_up(SeatId seat, const Call& call) {
+  Session* const session = database().existing(seat);
+  if (session == nullptr) {
+    // It could not connect.
+    if (call.status.error().kind() == DbError::Corrupt) mark_corrupt(call.status.error());
+    return;
+  }
+  session->obey(nullptr);
+  session->rollback();
+  if (session->damage()) mark_corrupt(*session->damage());
+  if (session->failed_sync() && seat == writer_seat) {
+    database().sync_fault().record(*session->failed_sync());
+  }
+  // An errand's connection is not kept, so that each reads the disk and not a cache.
+  if (session->spent() || seat == errand_seat) database().discard(seat);
+}
+
+bool Engine::hand_over(Step& step, Batch& batch) {
+  // In a batch, an error waits too: it may rest on a sibling's rows.
+  const bool needs_sync =
+      batch.front()->lane == Lane::Write && database().shares_sync() &&
+      std::ranges::any_of(batch, [](const Call* call) { return call->status.has_value(); });
+  for (Call* call : batch) needs_sync ? syncs_.add(*call) : step.deliver(*call);
+  return needs_sync && syncs_.suits_writer(scheduler_.has_startable(Lane::Write)) && syncs_.begin();
+}
+
+Rest Engine::sync_turn() {
+  bool began = false;
+  {
+    Step step(*this);
+    began = syncs_.begin();
+    if (!began) syncs_.rest();
+  }
+  while (began) {
+    const Result<void> synced = database().sync();
+    Step step(*this);
+    deliver_synced(step, synced);
+    if (shares_threads_ && !evicted_) return Rest::Yield;
+    began = syncs_.begin();
+    if (!began) syncs_.rest();
+  }
+  return Rest::UntilWoken;
+}
+
+void Engine::deliver_synced(Step& step, const Result<void>& synced) {
+  for (Job* job : syncs_.covered()) {
+    auto& call = static_cast<Call&>(*job);
+    if (call.status && !synced)
+      call.status = std::unexpected(synced.error().with_outcome_unknown());
+    step.deliver(call);
+  }
+  syncs_.end();
+}
+
+void Engine::restart_wal() {
+  Duration wait = long_read;
+  {
+    Step step(*this);
+    wait -= step.now - std::min(step.now, scheduler_.oldest_read());
+    scheduler_.pause_reads(wait > Duration::zero());
+  }
+  Session* const writer = database().existing(writer_seat);
+  Checkpointer& checkpointer = database().checkpointer();
+  if (writer != nullptr && (wait <= Duration::zero() ||
+                            !checkpointer.restart(*writer, wait, setting_.options.busy_timeout))) {
+    checkpointer.postpone();
+    setting_.log.warn(
+        "the WAL has grown to {} MiB, because a long read or a backup keeps it from "
+        "starting over",
+        setting_.wal_bytes >> 20);
+  }
+  Step step(*this);
+  scheduler_.pause_reads(false);
+}
+
+}  // namespace copool::detail

@@ -1,0 +1,69 @@
+#pragma once
+
+#include <copool/core/detail/closure.hpp>
+#include <copool/core/detail/stop.hpp>
+
+#include <sqlite3.h>
+
+namespace copool::detail {
+
+// Blocking code fails by throwing `SqlError`. `attempt` turns that into a `Result` at its edge.
+
+template <class... Args>
+[[noreturn]] void raise(DbError::Kind kind, fmt::format_string<Args...> format, Args&&... args) {
+  throw SqlError({kind, fmt::format(format, std::forward<Args>(args)...)});
+}
+
+template <class T>
+T or_throw(Result<T> result) {
+  if (!result) throw SqlError(std::move(result.error()));
+  if constexpr (!std::is_void_v<T>) return std::move(*result);
+}
+
+template <class F>
+ResultOf<F> attempt(F&& work) noexcept {
+  try {
+    return invoke_closure(work);
+  } catch (...) {
+    return std::unexpected(current_error("the operation"));
+  }
+}
+
+constexpr int primary(int code) { return code & 0xff; }
+
+/// Whether the code means damage that SQL cannot repair.
+constexpr bool is_damage(int code) {
+  return primary(code) == SQLITE_NOTADB ||
+         (primary(code) == SQLITE_CORRUPT && code != SQLITE_CORRUPT_VTAB &&
+          code != SQLITE_CORRUPT_INDEX);
+}
+
+constexpr bool is_sync_failure(int code) {
+  return code == SQLITE_IOERR_FSYNC || code == SQLITE_IOERR_DIR_FSYNC;
+}
+
+inline DbError sqlite_error(int code, std::string message) {
+  const DbError::Kind kind = is_damage(code)                ? DbError::Corrupt
+                             : primary(code) == SQLITE_BUSY ? DbError::Busy
+                                                            : DbError::Sql;
+  return DbError(kind, std::move(message)).with_sqlite_code(code);
+}
+
+inline DbError not_open() { return {DbError::Closed, "the pool is not open"}; }
+
+inline DbError stop_error(Stop why) {
+  if (why == Stop::TimedOut) return {DbError::Timeout, "the operation's timeout passed"};
+  if (why == Stop::Abandoned) return {DbError::Closed, "an executor's context was destroyed"};
+  return {DbError::Cancelled, "the call was cancelled"};
+}
+
+inline void throw_if_stopped(const StopFlag& stop) {
+  if (stop.requested()) throw SqlError(stop_error(stop.reason()));
+}
+
+/// The point of no return: throws if the work was stopped, and otherwise it no longer can be.
+inline void seal_or_throw(StopFlag& stop) {
+  if (!stop.seal()) throw SqlError(stop_error(stop.reason()));
+}
+
+}  // namespace copool::detail

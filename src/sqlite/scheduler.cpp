@@ -1,0 +1,238 @@
+#include "sqlite/scheduler.hpp"
+
+#include <algorithm>
+#include <utility>
+
+namespace copool::detail {
+namespace {
+
+constexpr std::array lanes{Lane::Read, Lane::Write, Lane::Errand};
+using State = Scheduler::Seat::State;
+
+Job* job_of(const Waiter* waiter) { return static_cast<Job*>(const_cast<Waiter*>(waiter)); }
+
+}  // namespace
+
+Scheduler::Scheduler(std::size_t readers, std::size_t max_waiters, bool can_watch)
+    : can_watch_(can_watch), seats_(first_reader_seat + readers), max_waiters_(max_waiters) {
+  seats_[writer_seat].lane = Lane::Write;
+  seats_[errand_seat].lane = Lane::Errand;
+}
+
+std::size_t Scheduler::seat_count(Lane lane) const {
+  return lane == Lane::Read ? seats_.size() - first_reader_seat : 1;
+}
+
+Ticket Scheduler::first_ticket(Lane lane) const {
+  return queue(lane).empty() ? no_barrier : job_of(queue(lane).front())->ticket;
+}
+
+bool Scheduler::may_start(Lane lane, Ticket ticket) const {
+  if (ticket >= barrier_ || (paused_ && lane != Lane::Write)) return false;
+  if (gate_ == Gate::None) return true;
+  // Behind a gate, reads and writes take turns in arrival order, so neither starves.
+  const auto clear_of = [&](Lane other) {
+    return running(other) == 0 && ticket < first_ticket(other);
+  };
+  return lane == Lane::Write ? clear_of(Lane::Read) && clear_of(Lane::Errand)
+                             : clear_of(Lane::Write);
+}
+
+Job* Scheduler::startable(Lane lane) const {
+  Job* const head = job_of(queue(lane).front());
+  return head != nullptr && may_start(lane, head->ticket) ? head : nullptr;
+}
+
+std::size_t Scheduler::backlog(Lane lane) const {
+  const std::size_t free = has_startable(lane) ? seat_count(lane) - running(lane) : 0;
+  return waiting(lane) - std::min(waiting(lane), free);
+}
+
+void Scheduler::count_gate_holder(const Job& job, int change) {
+  if (job.lane == Lane::Write && !job.upkeep) gate_holders_ += change;
+}
+
+Scheduler::Verdict Scheduler::admit(Job& job, bool may_wait) {
+  const Lane lane = job.lane;
+  if (lane == Lane::Read && gate_ == Gate::Reject && gate_holders_ > 0 && barrier_ == no_barrier) {
+    return Verdict::GateShut;
+  }
+  const std::size_t queued = waiting(Lane::Read) + waiting(Lane::Write) + waiting(Lane::Errand);
+  if (!may_wait || queued >= max_waiters_) {
+    const bool has_seat =
+        waiting(lane) + running(lane) < seat_count(lane) && may_start(lane, next_ticket_);
+    if (!has_seat && !may_wait) return Verdict::WouldWait;
+    if (!has_seat &&
+        backlog(Lane::Read) + backlog(Lane::Write) + backlog(Lane::Errand) >= max_waiters_) {
+      return Verdict::Overloaded;
+    }
+  }
+  job.ticket = issue_ticket();
+  queue(lane).push(job);
+  count_gate_holder(job, +1);
+  return Verdict::Queued;
+}
+
+void Scheduler::withdraw(Job& job) {
+  queue(job.lane).remove(job);
+  count_gate_holder(job, -1);
+}
+
+Job* Scheduler::pop_expired(TimePoint now) {
+  for (const Lane lane : lanes) {
+    if (Job* const job = job_of(queue(lane).pop_expired(now))) {
+      count_gate_holder(*job, -1);
+      return job;
+    }
+  }
+  return nullptr;
+}
+
+Job* Scheduler::pop_before(Ticket ticket) {
+  for (const Lane lane : lanes) {
+    if (first_ticket(lane) < ticket) {
+      Job* const job = job_of(queue(lane).front());
+      withdraw(*job);
+      return job;
+    }
+  }
+  return nullptr;
+}
+
+std::optional<SeatId> Scheduler::next_to_wake(TimePoint now) {
+  for (const SeatId id : {writer_seat, errand_seat}) {
+    if (has_startable(seats_[id].lane) && seats_[id].state == State::Parked) {
+      seats_[id].state = State::Awake;
+      return id;
+    }
+  }
+  return has_startable(Lane::Read) ? reader_to_wake(now) : std::nullopt;
+}
+
+bool Scheduler::reads_flow(TimePoint now) const {
+  return can_watch_ && typical_read_ < quick_read &&
+         std::any_of(
+             seats_.begin() + first_reader_seat, seats_.end(),
+             [&](const Seat& seat) {
+               return seat.state == State::Awake &&
+                      (seat.job == nullptr || now - seat.started < stuck);
+             });
+}
+
+std::optional<SeatId> Scheduler::reader_to_wake(TimePoint now) {
+  // The lowest seat is preferred, so a quiet pool keeps to one warm connection.
+  std::optional<SeatId> resting;
+  std::size_t on_their_way = 0;
+  bool watched = false;
+  for (SeatId id = first_reader_seat; id < seats_.size(); ++id) {
+    const Seat& seat = seats_[id];
+    if (seat.state != State::Awake && !resting) resting = id;
+    if (seat.state == State::Awake && seat.job == nullptr) ++on_their_way;
+    watched |= seat.state == State::Watching;
+  }
+  if (!resting || on_their_way >= waiting(Lane::Read)) return std::nullopt;
+
+  Seat& seat = seats_[*resting];
+  if (!reads_flow(now)) {
+    seat.state = State::Awake;
+  } else if (watched) {
+    return std::nullopt;
+  } else {
+    seat.state = State::Watching;
+    seat.seen = reads_started_ - 1;  // its first look comes at once, and proves nothing
+  }
+  return resting;
+}
+
+void Scheduler::seat_job(Seat& seat, Job& job, TimePoint now) {
+  seat.state = State::Awake;
+  seat.job = &job;
+  seat.started = now;
+  seat.nested_ticket = 0;
+  ++running(seat.lane);
+  if (seat.lane == Lane::Read) ++reads_started_;
+}
+
+Job* Scheduler::take(SeatId id, TimePoint now) {
+  Seat& seat = seats_[id];
+  Job* job = startable(seat.lane);
+  const bool watching =
+      seat.state == State::Watching && std::exchange(seat.seen, reads_started_) != reads_started_;
+  if (job != nullptr && watching && reads_flow(now) && now - job->arrived < patience) job = nullptr;
+  if (job == nullptr) {
+    if (!watching) seat.state = State::Parked;
+    return nullptr;
+  }
+  queue(seat.lane).remove(*job);
+  seat_job(seat, *job, now);
+  seat.horizon = next_ticket_;
+  seat.following = false;
+  return job;
+}
+
+Job* Scheduler::take_follower(SeatId id, TimePoint now) {
+  Seat& seat = seats_[id];
+  Job* const job = startable(seat.lane);
+  // One that came after the transaction began may have been told of a commit that it cannot see.
+  if (job == nullptr || !job->shares || job->ticket >= seat.horizon) return nullptr;
+  release(id, now);
+  queue(seat.lane).remove(*job);
+  seat_job(seat, *job, now);
+  seat.following = true;
+  return job;
+}
+
+void Scheduler::retake(SeatId id, Job& job, TimePoint now) {
+  release(id, now);
+  count_gate_holder(job, +1);
+  seat_job(seats_[id], job, now);
+}
+
+void Scheduler::release(SeatId id, TimePoint now) {
+  Seat& seat = seats_[id];
+  if (seat.lane == Lane::Read && seat.following) {
+    // Capped, so that one read that lost its core does not pass for a trend.
+    typical_read_ += (std::min(now - seat.started, 4 * quick_read) - typical_read_) / 16;
+  }
+  count_gate_holder(*std::exchange(seat.job, nullptr), -1);
+  --running(seat.lane);
+}
+
+bool Scheduler::can_serve_nested(SeatId outer, Lane lane) const {
+  if (barrier_ != no_barrier) return false;
+  if (gate_ != Gate::None &&
+      (outer == writer_seat || lane == Lane::Write || waiting(Lane::Write) > 0)) {
+    return false;
+  }
+  return std::ranges::any_of(seats_, [&](const Seat& seat) {
+    const bool blocked =
+        seat.job != nullptr && first_ticket(seat.nested_lane) <= seat.nested_ticket;
+    return seat.lane == lane && &seat != &seats_[outer] && !blocked;
+  });
+}
+
+void Scheduler::note_nested(SeatId outer, const Job& job) {
+  seats_[outer].nested_lane = job.lane;
+  seats_[outer].nested_ticket = job.ticket;
+}
+
+bool Scheduler::drained() const {
+  return std::ranges::all_of(
+      lanes, [&](Lane lane) { return running(lane) == 0 && first_ticket(lane) >= barrier_; });
+}
+
+TimePoint Scheduler::oldest_read() const {
+  TimePoint oldest = never;
+  for (const Seat& seat : seats_) {
+    if (seat.job != nullptr && seat.lane != Lane::Write) oldest = std::min(oldest, seat.started);
+  }
+  return oldest;
+}
+
+TimePoint Scheduler::next_deadline() const {
+  TimePoint next = never;
+  for (const Lane lane : lanes) next = std::min(next, queue(lane).next_deadline());
+  return next;
+}
+
+}  // namespace copool::detail

@@ -1,0 +1,138 @@
+#pragma once
+
+#include "core/time.hpp"
+#include "core/waiter_queue.hpp"
+
+#include <copool/sqlite/detail/job.hpp>
+
+#include <array>
+#include <limits>
+#include <optional>
+#include <span>
+#include <vector>
+
+namespace copool::detail {
+
+/// One connection and the strand that uses it.
+using SeatId = std::size_t;
+inline constexpr SeatId writer_seat = 0;
+inline constexpr SeatId errand_seat = 1;
+inline constexpr SeatId first_reader_seat = 2;
+
+/// Decides who waits, who runs next and which strand wakes. It has no threads, clock or I/O.
+///
+/// After any change, its owner wakes each seat that `next_to_wake` gives. A woken seat calls `take`
+/// and `release` in turn until `take` gives nothing.
+class Scheduler {
+ public:
+  /// Whether reads and writes exclude each other, and what a read does that meets a write.
+  enum class Gate : std::uint8_t { None, Reject, Wait };
+  enum class Verdict : std::uint8_t { Queued, GateShut, WouldWait, Overloaded };
+
+  struct Seat {
+    enum class State : std::uint8_t {
+      Parked,
+      Watching,  ///< A reader that looks in now and then, in case those awake get stuck.
+      Awake,
+    };
+
+    Lane lane = Lane::Read;
+    State state = State::Parked;
+    Job* job = nullptr;
+    TimePoint started;
+    /// Jobs with a lower ticket were queued before this seat's transaction began.
+    Ticket horizon = 0;
+    /// Whether `job` joined a transaction that was already open.
+    bool following = false;
+    /// For a watcher: how many reads had started when it last looked.
+    std::uint64_t seen = 0;
+    /// The last call made from inside `job`'s closure.
+    Lane nested_lane = Lane::Read;
+    Ticket nested_ticket = 0;
+  };
+
+  static constexpr Ticket no_barrier = std::numeric_limits<Ticket>::max();
+  /// Reads quicker than this gain less from a second reader than its wake-ups and snapshots cost.
+  static constexpr Duration quick_read = std::chrono::microseconds(5);
+  /// A reader that has been in one read for this long is not counted on to take the next.
+  static constexpr Duration stuck = std::chrono::microseconds(100);
+  /// A watcher joins in once a read has waited this long.
+  static constexpr Duration patience = std::chrono::microseconds(500);
+
+  /// `can_watch`: a reader can rest briefly without holding up anything else.
+  Scheduler(std::size_t readers, std::size_t max_waiters, bool can_watch);
+
+  Verdict admit(Job& job, bool may_wait);
+  /// Each of these takes a job out of its queue.
+  void withdraw(Job& job);
+  Job* pop_expired(TimePoint now);
+  Job* pop_before(Ticket ticket);
+
+  std::optional<SeatId> next_to_wake(TimePoint now);
+  /// The seat could not be woken after all.
+  void park(SeatId id) { seats_[id].state = Seat::State::Parked; }
+
+  /// Gives the seat its next job, for a new transaction. Without one, it is parked or watching.
+  Job* take(SeatId id, TimePoint now);
+  /// Ends the seat's job and gives it the next, if that may run in the same transaction.
+  /// Otherwise nothing changes.
+  Job* take_follower(SeatId id, TimePoint now);
+  /// Ends the seat's job and gives it `job`, which it has had before.
+  void retake(SeatId id, Job& job, TimePoint now);
+  void release(SeatId id, TimePoint now);
+
+  /// Whether a call made inside the closure on `outer` can run before that closure ends.
+  bool can_serve_nested(SeatId outer, Lane lane) const;
+  void note_nested(SeatId outer, const Job& job);
+
+  Ticket issue_ticket() { return next_ticket_++; }
+  /// Jobs with a later ticket wait until the barrier moves.
+  void set_barrier(Ticket ticket) { barrier_ = ticket; }
+  /// Whether every job before the barrier has ended.
+  bool drained() const;
+
+  void set_gate(Gate gate) { gate_ = gate; }
+  /// Stops new reads from starting.
+  void pause_reads(bool paused) { paused_ = paused; }
+  /// When the oldest running read or errand started, or `never`.
+  TimePoint oldest_read() const;
+
+  bool has_startable(Lane lane) const { return startable(lane) != nullptr; }
+  std::size_t waiting(Lane lane) const { return queue(lane).size(); }
+  TimePoint next_deadline() const;
+  std::span<const Seat> seats() const { return seats_; }
+
+ private:
+  WaiterQueue& queue(Lane lane) { return queues_[static_cast<std::size_t>(lane)]; }
+  const WaiterQueue& queue(Lane lane) const { return queues_[static_cast<std::size_t>(lane)]; }
+  std::size_t& running(Lane lane) { return running_[static_cast<std::size_t>(lane)]; }
+  std::size_t running(Lane lane) const { return running_[static_cast<std::size_t>(lane)]; }
+  std::size_t seat_count(Lane lane) const;
+
+  Ticket first_ticket(Lane lane) const;
+  bool may_start(Lane lane, Ticket ticket) const;
+  Job* startable(Lane lane) const;
+  /// The queued jobs that no free seat is there for.
+  std::size_t backlog(Lane lane) const;
+  bool reads_flow(TimePoint now) const;
+  std::optional<SeatId> reader_to_wake(TimePoint now);
+  void seat_job(Seat& seat, Job& job, TimePoint now);
+  void count_gate_holder(const Job& job, int change);
+
+  Ticket next_ticket_ = 1;
+  Ticket barrier_ = no_barrier;
+  Gate gate_ = Gate::None;
+  bool paused_ = false;
+  const bool can_watch_;
+  /// Callers' writes that are queued or running.
+  std::ptrdiff_t gate_holders_ = 0;
+  std::uint64_t reads_started_ = 0;
+  /// A moving average over reads that did not have to open a snapshot.
+  Duration typical_read_ = 2 * quick_read;
+  std::array<std::size_t, 3> running_{};
+  std::array<WaiterQueue, 3> queues_;
+  std::vector<Seat> seats_;
+  const std::size_t max_waiters_;
+};
+
+}  // namespace copool::detail

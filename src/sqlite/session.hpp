@@ -1,0 +1,135 @@
+#pragma once
+
+#include "sqlite/failure.hpp"
+#include "sqlite/policy.hpp"
+#include "sqlite/statement.hpp"
+
+#include <copool/core/call_options.hpp>
+#include <copool/sqlite/connection.hpp>
+
+#include <array>
+#include <filesystem>
+#include <functional>
+#include <optional>
+
+namespace copool::detail {
+
+/// How to open a connection.
+struct Target {
+  /// Absolute, so that SQLite never takes it for a URI.
+  std::filesystem::path file;
+  int flags = SQLITE_OPEN_READWRITE;
+  std::string vfs = {};
+  /// URI parameters, such as "nolock=1".
+  std::string query = {};
+  Duration busy_timeout = Duration::zero();
+};
+
+/// The pool's own statements, kept apart from the cache so that no closure can reach them.
+enum class Control : std::uint8_t {
+  Begin,
+  BeginImmediate,
+  Commit,
+  Rollback,
+  Savepoint,
+  Release,
+  RollbackTo,
+};
+
+/// One SQLite connection, with the hooks that keep closures honest. One thread uses it at a time.
+class Session {
+ public:
+  /// Called after each commit to a WAL, with the schema's name and the frames that its WAL holds.
+  using WalHook = std::function<void(const char* schema, int frames)>;
+
+  explicit Session(const Target& target);
+  Session(const Session&) = delete;
+  Session& operator=(const Session&) = delete;
+  /// Closes the file, even if a closure leaked a statement.
+  ~Session();
+
+  sqlite3* handle() const noexcept { return db_; }
+  Connection& sql() noexcept { return connection_; }
+  StatementCache& statements() noexcept { return statements_; }
+  /// Gives the connection to the user's code, after which nothing about it is taken on trust.
+  sqlite3* lend() noexcept;
+
+  /// Statements and lock waits end when `stop` is requested. Null for none.
+  void obey(const StopFlag* stop) noexcept { stop_ = stop; }
+  void set_busy_timeout(Duration timeout) noexcept { busy_timeout_ = timeout; }
+  void set_wal_hook(WalHook hook);
+
+  /// Runs the user's code, and cleans up after it. An error that dooms the call wins over what
+  /// `work` gives, even if `work` swallowed it.
+  template <class F>
+  Result<void> interact(Trust trust, F&& work) noexcept {
+    enter(trust);
+    Result<void> result;
+    try {
+      result = invoke_closure(work, connection_);
+    } catch (...) {
+      result = std::unexpected(current_error(trust == Trust::Setup ? "it" : "the closure"));
+    }
+    leave(result);
+    return result;
+  }
+
+  CursorHandle start(std::string_view sql, std::span<const Param> params, bool copy);
+  void run_script(std::string_view sql);
+  void run(Control control);
+  /// Ends any transaction, and cannot be stopped. If it fails, the session is spent.
+  void rollback() noexcept;
+  /// Undoes the innermost savepoint. If that fails, the call is doomed.
+  void rollback_savepoint() noexcept;
+
+  /// Records what `code` means for the call and the connection, and throws it.
+  [[noreturn]] void fail(int code, std::string_view sql, std::span<const Param> params = {});
+
+  bool in_transaction() const noexcept { return sqlite3_get_autocommit(db_) == 0; }
+  /// Whether the last closure met a failure after which its transaction must not commit.
+  bool doomed() const noexcept { return doom_.has_value(); }
+  /// Whether the last closure left the transaction fit for another.
+  bool shareable() const noexcept { return !spent() && !doom_ && !lent_ && !policy_.saw_control; }
+  /// Whether the connection must be replaced before another caller has it.
+  bool spent() const noexcept { return policy_.altered || broken_; }
+  /// The first damage, and the first failed sync, that this connection met.
+  const std::optional<DbError>& damage() const noexcept { return damage_; }
+  const std::optional<DbError>& failed_sync() const noexcept { return failed_sync_; }
+
+ private:
+  void install_hooks() noexcept;
+  bool stopping() const noexcept { return stop_ != nullptr && stop_->requested(); }
+  bool wait_for_lock(int attempts) noexcept;
+
+  void enter(Trust trust) noexcept;
+  void leave(Result<void>& result) noexcept;
+  void check_may_run();
+  /// Prepares the first statement of `sql`, and leaves the rest there.
+  Prepared prepare(std::string_view& sql, bool lasting);
+  DbError record(int code, std::string_view sql, std::span<const Param> params = {});
+  void record_native_error();
+  void reset_native_statements() noexcept;
+
+  sqlite3* db_ = nullptr;
+  Connection connection_{*this};
+  const StopFlag* stop_ = nullptr;
+  Policy policy_;
+  StatementCache statements_;
+  std::array<Prepared, 7> controls_;
+
+  bool lent_ = false;
+  bool broken_ = false;
+  /// Why the running closure can no longer succeed.
+  std::optional<DbError> doom_;
+  /// The pool's transaction ended under the running closure.
+  bool rolled_back_ = false;
+  std::optional<DbError> damage_;
+  std::optional<DbError> failed_sync_;
+
+  const std::string file_;
+  Duration busy_timeout_;
+  std::chrono::steady_clock::time_point busy_since_;
+  WalHook wal_hook_;
+};
+
+}  // namespace copool::detail

@@ -1,0 +1,24 @@
+#pragma once
+
+#include <copool/core/detail/param.hpp>
+
+#include <span>
+#include <string>
+#include <string_view>
+
+namespace copool::detail {
+
+/// `sql` from its first statement on: without leading space, comments, semicolons or a BOM.
+std::string_view skip_trivia(std::string_view sql);
+
+/// The script as it would be had it been saved with LF line ends. A CRLF inside quotes is data,
+/// and stays, unless the script's own lines end that way.
+std::string with_plain_line_ends(std::string_view script);
+
+/// `name` as an SQL identifier.
+std::string quote_name(std::string_view name);
+
+/// SQLite's message with "?" wherever it quotes from a bound text, as JSON and FTS errors do.
+std::string redact(std::string message, std::span<const Param> params);
+
+}  // namespace copool::detail

@@ -1,0 +1,223 @@
+#include "sqlite/statement.hpp"
+
+#include "sqlite/session.hpp"
+
+#include <cmath>
+#include <limits>
+
+namespace copool::detail {
+namespace {
+
+/// 2^63: the first double that is too large for an int64.
+constexpr double int64_end = 9223372036854775808.0;
+
+bool is_whole(double value) {
+  return value >= -int64_end && value < int64_end && std::trunc(value) == value;
+}
+
+}  // namespace
+
+Statement::Statement(Session& session, Prepared prepared, std::string_view sql)
+    : session_(session), prepared_(std::move(prepared)), sql_(sql) {}
+
+void Statement::bind(std::span<const Param> params, bool copy) {
+  const int count = sqlite3_bind_parameter_count(prepared_.get());
+  if (std::cmp_not_equal(params.size(), count)) {
+    fail(
+        fmt::format("the statement takes {} parameter(s), but was given {}", count, params.size()));
+  }
+  if (copy) {
+    for (const Param& param : params) copies_.emplace_back(param.value, param.name, Blob()).own();
+    params = copies_;
+  }
+  params_ = params;
+
+  const bool by_name = !params.empty() && !params.front().name.empty();
+  std::vector<bool> given(by_name ? params.size() + 1 : 0);
+  int position = 0;
+  for (const Param& param : params) {
+    if (param.name.empty() == by_name) fail("named and positional arguments cannot be mixed");
+    const int index = by_name ? index_of(param.name) : ++position;
+    if (by_name) {
+      auto already = given[static_cast<std::size_t>(index)];
+      if (already) fail(fmt::format("the parameter \"{}\" was given twice", param.name));
+      already = true;
+    }
+    bind_one(index, param.value);
+  }
+  changes_before_ = sqlite3_total_changes64(session_.handle());
+}
+
+int Statement::index_of(std::string_view name) const {
+  for (int index = sqlite3_bind_parameter_count(prepared_.get()); index > 0; --index) {
+    const char* const spelt = sqlite3_bind_parameter_name(prepared_.get(), index);
+    if (spelt != nullptr && (name == spelt || name == spelt + 1)) return index;
+  }
+  fail(fmt::format("the statement has no parameter \"{}\"", name));
+}
+
+void Statement::bind_one(int index, const Param::Value& value) {
+  sqlite3_stmt* const statement = prepared_.get();
+  const auto bind_as = [&]<class T>(const T& v) {
+    if constexpr (std::same_as<T, std::nullptr_t>) {
+      return sqlite3_bind_null(statement, index);
+    } else if constexpr (std::same_as<T, double>) {
+      if (std::isnan(v)) fail(fmt::format("parameter {} is NaN, which would become NULL", index));
+      return sqlite3_bind_double(statement, index, v);
+    } else if constexpr (std::same_as<T, std::string_view>) {
+      // To SQLite a null pointer is NULL, and an empty view may hold one.
+      return sqlite3_bind_text64(statement, index, v.empty() ? "" : v.data(), v.size(),
+                                 SQLITE_STATIC, SQLITE_UTF8);
+    } else if constexpr (std::same_as<T, Bytes>) {
+      return v.empty() ? sqlite3_bind_zeroblob(statement, index, 0)
+                       : sqlite3_bind_blob64(statement, index, v.data(), v.size(), SQLITE_STATIC);
+    } else {
+      if constexpr (std::same_as<T, std::uint64_t>) {
+        if (!std::in_range<std::int64_t>(v)) {
+          fail(fmt::format("parameter {} does not fit a signed 64-bit integer", index));
+        }
+      }
+      return sqlite3_bind_int64(statement, index, static_cast<sqlite3_int64>(v));
+    }
+  };
+  if (const int code = std::visit(bind_as, value); code != SQLITE_OK) session_.fail(code, sql_);
+}
+
+bool Statement::next() {
+  const int code = sqlite3_step(prepared_.get());
+  if (code == SQLITE_ROW) return true;
+  if (code != SQLITE_DONE) session_.fail(code, sql_, params_);
+  return false;
+}
+
+void Statement::finish() {
+  // A statement outside a transaction commits here.
+  if (const int code = sqlite3_reset(prepared_.get()); code != SQLITE_OK) {
+    session_.fail(code, sql_, params_);
+  }
+}
+
+std::int64_t Statement::changes() const {
+  // sqlite3_changes64 keeps an earlier statement's count across one that is not DML.
+  sqlite3* const db = session_.handle();
+  return sqlite3_total_changes64(db) == changes_before_ ? 0 : sqlite3_changes64(db);
+}
+
+int Statement::columns() const { return sqlite3_column_count(prepared_.get()); }
+
+bool Statement::is_null(int column) const {
+  return sqlite3_column_type(prepared_.get(), column) == SQLITE_NULL;
+}
+
+bool Statement::boolean(int column) const { return integer_within(column, 0, 1) == 1; }
+
+std::int64_t Statement::integer(int column) const {
+  const int type = sqlite3_column_type(prepared_.get(), column);
+  if (type != SQLITE_INTEGER &&
+      (type != SQLITE_FLOAT || !is_whole(sqlite3_column_double(prepared_.get(), column)))) {
+    wrong_type(column, "an integer");
+  }
+  return sqlite3_column_int64(prepared_.get(), column);
+}
+
+double Statement::real(int column) const {
+  const int type = sqlite3_column_type(prepared_.get(), column);
+  if (type == SQLITE_FLOAT) return sqlite3_column_double(prepared_.get(), column);
+  if (type != SQLITE_INTEGER) wrong_type(column, "a number");
+  const std::int64_t whole = sqlite3_column_int64(prepared_.get(), column);
+  const auto value = static_cast<double>(whole);
+  if (!is_whole(value) || static_cast<std::int64_t>(value) != whole) {
+    fail(column, "holds an integer that a double cannot hold exactly");
+  }
+  return value;
+}
+
+std::string_view Statement::text(int column) const {
+  if (sqlite3_column_type(prepared_.get(), column) != SQLITE_TEXT) wrong_type(column, "text");
+  const unsigned char* const data = sqlite3_column_text(prepared_.get(), column);
+  if (data == nullptr) session_.fail(SQLITE_NOMEM, sql_);
+  return {reinterpret_cast<const char*>(data),
+          static_cast<std::size_t>(sqlite3_column_bytes(prepared_.get(), column))};
+}
+
+Bytes Statement::blob(int column) const {
+  if (sqlite3_column_type(prepared_.get(), column) != SQLITE_BLOB) wrong_type(column, "a blob");
+  const void* const data = sqlite3_column_blob(prepared_.get(), column);
+  if (data == nullptr && sqlite3_errcode(session_.handle()) == SQLITE_NOMEM) {
+    session_.fail(SQLITE_NOMEM, sql_);
+  }
+  return {static_cast<const std::byte*>(data),
+          static_cast<std::size_t>(sqlite3_column_bytes(prepared_.get(), column))};
+}
+
+void Statement::wrong_type(int column, std::string_view wanted) const {
+  std::string_view held = "a blob";
+  switch (sqlite3_column_type(prepared_.get(), column)) {
+    case SQLITE_NULL: fail(column, "is NULL, but the type asked for is not a std::optional");
+    case SQLITE_INTEGER: held = "an integer"; break;
+    case SQLITE_FLOAT: held = "a real number"; break;
+    case SQLITE_TEXT: held = "text"; break;
+    default: break;
+  }
+  fail(column, fmt::format("holds {} where {} is wanted", held, wanted));
+}
+
+std::string_view Statement::column_name(int column) const {
+  const char* const name = sqlite3_column_name(prepared_.get(), column);
+  return name != nullptr ? name : "";
+}
+
+void Statement::release() noexcept {
+  sqlite3_reset(prepared_.get());
+  sqlite3_clear_bindings(prepared_.get());
+  params_ = {};
+  copies_.clear();
+  session_.statements().give_back(*this);
+}
+
+Statement* StatementCache::take(std::string_view sql) {
+  // A connection often runs one statement again and again, and comparing is cheaper than hashing.
+  Statement* statement = idle_.empty() ? nullptr : &idle_.front();
+  if (statement == nullptr || statement->sql_ != sql) {
+    const auto found = by_sql_.find(sql);
+    if (found == by_sql_.end() || found->second->running_) return nullptr;
+    statement = found->second;
+  }
+  running_.splice(running_.end(), idle_, idle_.iterator_to(*statement));
+  statement->running_ = true;
+  return statement;
+}
+
+Statement& StatementCache::adopt(std::unique_ptr<Statement> statement, bool keep) {
+  statement->cached_ = keep && by_sql_.try_emplace(statement->sql_, statement.get()).second;
+  statement->running_ = true;
+  running_.push_back(*statement.release());
+  return running_.back();
+}
+
+void StatementCache::give_back(Statement& statement) noexcept {
+  running_.erase(running_.iterator_to(statement));
+  if (!statement.cached_) {
+    delete &statement;
+    return;
+  }
+  statement.running_ = false;
+  idle_.push_front(statement);
+  if (idle_.size() > capacity) drop_oldest();
+}
+
+void StatementCache::drop_oldest() noexcept {
+  by_sql_.erase(idle_.back().sql_);
+  idle_.pop_back_and_dispose(std::default_delete<Statement>());
+}
+
+void StatementCache::revoke_running() noexcept {
+  while (!running_.empty()) running_.back().revoke();
+}
+
+void StatementCache::clear() noexcept {
+  revoke_running();
+  while (!idle_.empty()) drop_oldest();
+}
+
+}  // namespace copool::detail

@@ -1,0 +1,39 @@
+#pragma once
+
+#include "sqlite/copy.hpp"
+#include "sqlite/database.hpp"
+
+namespace copool::detail {
+
+/// Which database a pool has. All of it blocks, and only a `Change` may alter it.
+class Storage {
+ public:
+  explicit Storage(Setting& setting) : setting_(setting) {}
+
+  /// Null if the pool is closed, or its file was too damaged to open.
+  Database* database() const noexcept { return database_.get(); }
+  /// Empty if the pool is closed.
+  const fs::path& path() const noexcept { return path_; }
+  bool in_memory() const { return path_ == Database::memory_name; }
+  /// Why the file at `path` did not open, if it is damaged.
+  const std::optional<DbError>& damage() const noexcept { return damage_; }
+
+  /// Opens `path` in place of the database that is open, if any.
+  void move_to(const fs::path& path, StopFlag& stop);
+  /// Makes the file in `scratch` the database. `corrupt`: the old one is kept aside.
+  void swap_in(std::unique_ptr<files::Scratch> scratch, bool corrupt, const Errand& errand);
+  void close() noexcept;
+
+ private:
+  void open(const fs::path& path, const StopFlag& stop);
+  void adopt(std::unique_ptr<Database> database);
+  void vacate(bool corrupt);
+  void set_aside(const fs::path& file);
+
+  Setting& setting_;
+  std::unique_ptr<Database> database_;
+  fs::path path_;
+  std::optional<DbError> damage_;
+};
+
+}  // namespace copool::detail

@@ -1,0 +1,50 @@
+#pragma once
+
+#include <copool/sqlite/detail/job.hpp>
+
+#include <span>
+#include <vector>
+
+namespace copool::detail {
+
+/// Committed writes that wait for a sync of the WAL, and who is to make it. No threads or I/O.
+///
+/// A sync covers only the writes that were added before it began.
+class SyncQueue {
+ public:
+  /// Adds a committed write.
+  void add(Job& job) { waiting_.push_back(&job); }
+
+  /// Whether the writer should sync by itself: it has nothing else to do, and the hop to the sync
+  /// strand would only add to the wait.
+  bool suits_writer(bool more_writes) const { return !more_writes && !strand_awake_; }
+
+  /// Whether to wake the sync strand, which then counts as awake until `rest`.
+  bool wake_strand() {
+    if (strand_awake_ || !can_begin()) return false;
+    strand_awake_ = true;
+    return true;
+  }
+  void rest() { strand_awake_ = false; }
+
+  /// Starts a sync for those that wait. False if none does, or a sync is under way.
+  bool begin() {
+    if (!can_begin()) return false;
+    syncing_.swap(waiting_);
+    return true;
+  }
+  /// The writes that the sync under way covers.
+  std::span<Job* const> covered() const { return syncing_; }
+  void end() { syncing_.clear(); }
+
+  bool idle() const { return waiting_.empty() && syncing_.empty(); }
+
+ private:
+  bool can_begin() const { return !waiting_.empty() && syncing_.empty(); }
+
+  std::vector<Job*> waiting_;
+  std::vector<Job*> syncing_;
+  bool strand_awake_ = false;
+};
+
+}  // namespace copool::detail

@@ -1,0 +1,103 @@
+#include "sqlite/transaction.hpp"
+
+namespace copool::detail {
+namespace {
+
+Result<void> run_closure(Session& session, Trust trust, Call& call) {
+  if (call.upkeep) return call.run(session.sql());
+  return session.interact(trust, [&](Connection& db) { return call.run(db); });
+}
+
+/// An I/O failure may come after the point at which SQLite has stored the change.
+DbError doubt_if_io(const DbError& error) {
+  return primary(error.sqlite_code()) == SQLITE_IOERR ? error.with_outcome_unknown() : error;
+}
+
+Result<void> run_loose(Database& database, Session& session, Call& call) {
+  database.check_writable();
+  throw_if_stopped(call.stop);
+  const Result<void> result = run_closure(session, Trust::Loose, call);
+  if (!result) return std::unexpected(doubt_if_io(result.error()));
+  if (session.failed_sync()) return std::unexpected(session.failed_sync()->with_outcome_unknown());
+  return {};  // its work is committed, so a late stop must not turn it into an error
+}
+
+void begin_write(Database& database, Session& session) {
+  database.sync_fault().check();
+  if (sqlite3_db_readonly(session.handle(), "main") == 1) database.check_writable();
+  session.run(Control::BeginImmediate);
+}
+
+bool has_deferred_violations(Session& session) {
+  int current = 0;
+  int highest = 0;
+  sqlite3_db_status(session.handle(), SQLITE_DBSTATUS_DEFERRED_FKS, &current, &highest, 0);
+  return current != 0;
+}
+
+}  // namespace
+
+void run_read(Database& database, SeatId seat, Call& call) noexcept {
+  call.status = attempt([&]() -> Result<void> {
+    Session& session = database.session(seat, &call.stop);
+    const bool transaction = call.request.options.transaction;
+    if (transaction && !session.in_transaction()) session.run(Control::Begin);
+    throw_if_stopped(call.stop);
+    Result<void> result =
+        run_closure(session, transaction ? Trust::Transaction : Trust::Loose, call);
+    if (result) seal_or_throw(call.stop);
+    return result;
+  });
+}
+
+void run_write(Database& database, Call& call) noexcept {
+  call.status = attempt([&]() -> Result<void> {
+    Session& session = database.session(writer_seat, &call.stop);
+    if (!call.request.options.transaction) return run_loose(database, session, call);
+
+    begin_write(database, session);
+    if (Result<void> result = run_closure(session, Trust::Transaction, call); !result)
+      return result;
+    seal_or_throw(call.stop);
+    return commit(database);
+  });
+}
+
+bool run_member(Database& database, Call& call) noexcept {
+  bool in_savepoint = false;
+  call.status = attempt([&]() -> Result<void> {
+    Session& session = database.session(writer_seat, &call.stop);
+    if (!session.in_transaction()) begin_write(database, session);
+    session.run(Control::Savepoint);
+    in_savepoint = true;
+    if (Result<void> result = run_closure(session, Trust::Batch, call); !result) return result;
+    // Left to the COMMIT, this would fail the whole batch.
+    if (has_deferred_violations(session)) {
+      return std::unexpected(
+          sqlite_error(SQLITE_CONSTRAINT_FOREIGNKEY, "a deferred FOREIGN KEY constraint failed"));
+    }
+    seal_or_throw(call.stop);
+    session.run(Control::Release);
+    return {};
+  });
+
+  Session* const session = database.existing(writer_seat);
+  if (session == nullptr) return false;
+  session->obey(nullptr);
+  if (session->doomed()) return false;
+  if (!call.status && in_savepoint) session->rollback_savepoint();
+  return session->in_transaction();
+}
+
+Result<void> commit(Database& database) noexcept {
+  Session& session = *database.existing(writer_seat);
+  Result<void> result = attempt([&] { database.check_writable(); });
+  if (result) {
+    result = attempt([&] { session.run(Control::Commit); });
+    if (!result) result = std::unexpected(doubt_if_io(result.error()));
+  }
+  if (!result) session.rollback();
+  return result;
+}
+
+}  // namespace copool::detail

@@ -1,0 +1,110 @@
+#include "sqlite/wal.hpp"
+
+#include <cstring>
+#include <utility>
+
+namespace copool::detail {
+
+void SyncFault::record(const DbError& cause) {
+  const std::lock_guard lock(mutex_);
+  if (cause_) return;
+  cause_ = cause;
+  happened_ = true;
+  log_.error("writes are refused until the pool is reopened: {}", cause.message());
+}
+
+void SyncFault::check() const {
+  if (!happened_) return;
+  const std::lock_guard lock(mutex_);
+  throw SqlError(DbError(DbError::Other,
+                         "writes are refused until the pool is reopened, because "
+                         "a sync failed: " +
+                             cause_->message())
+                     .with_sqlite_code(cause_->sqlite_code()));
+}
+
+bool vfs_shares_syncs(Session& session) {
+  sqlite3_vfs* vfs = nullptr;
+  sqlite3_file* file = nullptr;
+  sqlite3_file_control(session.handle(), "main", SQLITE_FCNTL_VFS_POINTER,
+                       static_cast<void*>(&vfs));
+  sqlite3_file_control(session.handle(), "main", SQLITE_FCNTL_FILE_POINTER,
+                       static_cast<void*>(&file));
+  // Without powersafe overwrite, SQLite pads each synced commit to a sector, which we cannot do.
+  return std::strcmp(vfs->zName, "unix") == 0 &&
+         (file->pMethods->xDeviceCharacteristics(file) & SQLITE_IOCAP_POWERSAFE_OVERWRITE) != 0;
+}
+
+Result<void> sync_wal(Session& session) {
+  sqlite3_file* wal = nullptr;
+  sqlite3_file_control(session.handle(), "main", SQLITE_FCNTL_JOURNAL_POINTER,
+                       static_cast<void*>(&wal));
+  const int code = wal != nullptr && wal->pMethods != nullptr
+                       ? wal->pMethods->xSync(wal, SQLITE_SYNC_NORMAL)
+                       : SQLITE_IOERR_FSYNC;
+  if (code == SQLITE_OK) return {};
+  return std::unexpected(sqlite_error(
+      code, fmt::format("cannot sync {}-wal: {}", sqlite3_db_filename(session.handle(), "main"),
+                        sqlite3_errstr(code))));
+}
+
+void Checkpointer::attach(Session& writer) {
+  constexpr std::uint64_t frame_header = 24;
+  frame_size_ = frame_header + writer.sql().query_one<std::uint64_t>("PRAGMA main.page_size");
+  interval_ = next_checkpoint_ = writer.sql().query_one<int>("PRAGMA wal_autocheckpoint");
+  if (writer.sql().query_one<std::int64_t>("PRAGMA main.journal_size_limit") < 0) {
+    writer.run_script(fmt::format("PRAGMA main.journal_size_limit = {}", limit));
+  }
+  writer.set_wal_hook(
+      [this, &writer](const char* schema, int frames) { committed(writer, schema, frames); });
+}
+
+void Checkpointer::committed(Session& writer, const char* schema, int frames) {
+  if (std::strcmp(schema, "main") != 0) {
+    if (interval_ > 0 && frames >= interval_) checkpoint(writer, schema, SQLITE_CHECKPOINT_PASSIVE);
+    return;
+  }
+  if (frames <= std::exchange(frames_, frames)) {  // the WAL has started over
+    next_checkpoint_ = interval_;
+    next_restart_ = limit;
+  }
+  wal_bytes_.store(static_cast<std::uint64_t>(frames) * frame_size_, std::memory_order_relaxed);
+  if (interval_ <= 0) {
+    postpone();  // on_connect has turned checkpoints off, as a replication tool would
+  } else if (frames >= next_checkpoint_) {
+    checkpoint(writer, schema, SQLITE_CHECKPOINT_PASSIVE);
+    // If readers held it back, SQLite would try again at every commit, at two syncs a time.
+    next_checkpoint_ = frames + interval_;
+  }
+}
+
+int Checkpointer::checkpoint(Session& writer, const char* schema, int mode) {
+  const int code = sqlite3_wal_checkpoint_v2(writer.handle(), schema, mode, nullptr, nullptr);
+  if (is_sync_failure(code)) {
+    fault_.record(sqlite_error(
+        code, fmt::format("a checkpoint of {} gave: {}",
+                          sqlite3_db_filename(writer.handle(), schema), sqlite3_errstr(code))));
+  }
+  return code;
+}
+
+bool Checkpointer::restart(Session& writer, Duration wait, Duration busy_timeout) {
+  writer.set_busy_timeout(wait);
+  const int code = checkpoint(writer, "main", SQLITE_CHECKPOINT_RESTART);
+  writer.set_busy_timeout(busy_timeout);
+  if (code == SQLITE_OK) wal_bytes_ = 0;
+  return code == SQLITE_OK;
+}
+
+void Checkpointer::empty(Session& writer) {
+  // A blocked checkpoint says so in its row, not as an error.
+  const auto [blocked, frames, moved] =
+      writer.sql().query_one<std::tuple<bool, int, int>>("PRAGMA main.wal_checkpoint(TRUNCATE)");
+  if (blocked || moved < frames) {
+    throw SqlError(
+        sqlite_error(SQLITE_BUSY, fmt::format("{} is in use elsewhere: its checkpoint was blocked",
+                                              sqlite3_db_filename(writer.handle(), "main"))));
+  }
+}
+
+}  // namespace copool::detail
