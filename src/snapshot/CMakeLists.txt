@@ -1,0 +1,5 @@
+target_sources(copool PRIVATE
+  clerk.cpp
+  format.cpp
+  shelf.cpp
+  snapshot_store.cpp)

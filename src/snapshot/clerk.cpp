@@ -1,0 +1,80 @@
+#include "snapshot/clerk.hpp"
+
+#include "sqlite/failure.hpp"
+
+namespace copool::detail {
+namespace {
+
+void fail(Chore& chore, DbError error) {
+  chore.status = std::unexpected(std::move(error));
+  chore.deliver();
+}
+
+}  // namespace
+
+const asio::any_io_executor& Chore::home() const noexcept { return clerk_->home(); }
+void Chore::start() noexcept { std::shared_ptr(clerk_)->submit(*this); }
+void Chore::cancel(Stop why) noexcept { std::shared_ptr(clerk_)->cancel(*this, why); }
+
+std::shared_ptr<Clerk> Clerk::create(const asio::any_io_executor& home,
+                                     const asio::any_io_executor& blocking) {
+  auto clerk = std::make_shared<Clerk>();
+  Loop& loop = Loop::of(home);
+  clerk->lodger_.home = home;
+  clerk->strand_.emplace(blocking, loop.threads(), [weak = std::weak_ptr(clerk)] {
+    const std::shared_ptr<Clerk> self = weak.lock();
+    return self ? self->turn() : Rest::Retire;
+  });
+  clerk->tenancies_ = {loop.tenants().admit(std::shared_ptr<Tenant>(clerk, &clerk->lodger_)),
+                       loop.tenants().admit(clerk),
+                       blocking ? Loop::of(blocking).tenants().admit(clerk) : nullptr};
+  return clerk;
+}
+
+void Clerk::submit(Chore& chore) noexcept {
+  std::optional<DbError> refusal;
+  {
+    const Lock lock(mutex_);
+    if (evicted_) {
+      refusal = stop_error(Stop::Abandoned);
+    } else if (strand_->wake()) {
+      queue_.push(chore);
+    } else {
+      refusal.emplace(DbError::Other, "cannot start a thread");
+    }
+  }
+  if (refusal) fail(chore, std::move(*refusal));
+}
+
+void Clerk::cancel(Chore& chore, Stop why) noexcept {
+  {
+    const Lock lock(mutex_);
+    if (!chore.queued()) return;
+    queue_.remove(chore);
+  }
+  fail(chore, stop_error(why));
+}
+
+Chore* Clerk::next() {
+  const Lock lock(mutex_);
+  return static_cast<Chore*>(queue_.pop());
+}
+
+Rest Clerk::turn() {
+  Chore* const chore = next();
+  if (chore == nullptr) return Rest::Retire;
+  chore->status = attempt([&] { chore->run(); });
+  chore->deliver();
+  return Rest::Yield;
+}
+
+void Clerk::evict() noexcept {
+  {
+    const Lock lock(mutex_);
+    evicted_ = true;
+  }
+  strand_->stop();
+  while (Chore* chore = next()) fail(*chore, stop_error(Stop::Abandoned));
+}
+
+}  // namespace copool::detail

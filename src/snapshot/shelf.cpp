@@ -1,0 +1,192 @@
+#include "snapshot/shelf.hpp"
+
+#include <algorithm>
+
+namespace copool::detail {
+namespace {
+
+using format::Index;
+
+/// Whether the index's own content is at fault, and not the disk or another process.
+bool is_unreadable(const DbError& error) {
+  const int code = primary(error.sqlite_code());
+  return error.kind() == DbError::Corrupt ||
+         (error.kind() == DbError::Sql && (code == SQLITE_OK || code == SQLITE_ERROR));
+}
+
+std::vector<SnapshotInfo> newest_first(Index& index) {
+  std::vector<SnapshotInfo> snapshots;
+  for (auto& [id, info] : index.rows()) {
+    // A removal is committed before its row goes.
+    if (files::exists(info.path)) snapshots.push_back(std::move(info));
+  }
+  std::ranges::sort(snapshots, [](const SnapshotInfo& a, const SnapshotInfo& b) {
+    return std::tie(a.created_at, a.id) > std::tie(b.created_at, b.id);
+  });
+  return snapshots;
+}
+
+[[noreturn]] void no_such_snapshot(const fs::path& folder, std::string_view id) {
+  raise(DbError::Other, "there is no snapshot {} in {}", id, folder.native());
+}
+
+}  // namespace
+
+fs::path Shelf::folder() {
+  const Lock lock(mutex_);
+  if (folder_.empty()) raise(DbError::Closed, "the snapshot store is not open");
+  return folder_;
+}
+
+void Shelf::open() {
+  if (given_.empty()) raise(DbError::Other, "the snapshot folder's path is empty");
+  const fs::path found = files::resolve(given_);
+  files::make_folders(found);
+  const files::FolderLock folder_lock(found);
+  with_index(found, [](Index&) {});
+  const Lock lock(mutex_);
+  folder_ = found;
+}
+
+void Shelf::with_index(const fs::path& folder, const std::function<void(Index&)>& work,
+                       ReconcileReport* rebuilt) {
+  const auto use = [&] {
+    Index index(folder, setting_->options);
+    ReconcileReport report;
+    if (index.fresh()) index_files(folder, index, report);
+    if (rebuilt != nullptr) rebuilt->indexed = report.indexed;
+    work(index);
+    index.commit();
+  };
+  const Result<void> used = attempt(use);
+  if (used || !is_unreadable(used.error())) return or_throw(used);
+
+  log().warn("rebuilding the snapshot index: {}", used.error().message());
+  for (const char* suffix : {"-journal", "-wal", "-shm", ""}) {
+    files::remove(files::sidecar(Index::path(folder), suffix));
+  }
+  use();
+}
+
+void Shelf::index_files(const fs::path& folder, Index& index, ReconcileReport& report) {
+  std::map<std::string, SnapshotInfo> rows = index.rows();
+  for (const fs::path& file : files::list(folder)) {
+    if (!format::is_snapshot(file)) continue;
+    const auto info = attempt([&] { return format::read_meta(file, setting_->options); });
+    if (!info) {
+      report.skipped.push_back(info.error().message());
+      continue;
+    }
+    const auto row = rows.extract(info->id);
+    if (row && row.mapped() == *info) continue;
+    index.put(*info);
+    ++(row ? report.refreshed : report.indexed);
+  }
+  for (const auto& [id, info] : rows) index.erase(id);
+  report.dropped += rows.size();
+}
+
+SnapshotInfo Shelf::create(Session& source, const fs::path& live, std::string label,
+                           const Errand& errand) {
+  const fs::path home = folder();
+  SnapshotInfo info = format::new_snapshot(home, std::move(label));
+  const files::Scratch scratch(home);
+  copy_to_file(source, scratch.file(), errand);
+  format::write_meta(open_staged(scratch.file(), errand)->sql(), info);
+  if (live.is_absolute()) files::copy_access(live, scratch.file());
+  files::sync(scratch.file());
+  info.size_bytes = files::size(scratch.file());
+
+  const files::FolderLock lock(home);
+  seal_or_throw(errand.stop);
+  files::rename(scratch.file(), info.path);
+  const Result<void> recorded = attempt([&] {
+    files::sync(home);
+    with_index(home, [&](Index& index) { index.put(info); });
+  });
+  if (recorded) return info;
+
+  const Result<void> undone = attempt([&] {
+    files::remove(info.path);
+    files::sync(home);
+  });
+  throw SqlError(undone ? recorded.error() : recorded.error().with_outcome_unknown());
+}
+
+fs::path Shelf::find(std::string_view id) {
+  const fs::path home = folder();
+  const fs::path file = format::snapshot_path(home, id);
+  if (!files::exists(file)) no_such_snapshot(home, id);
+  return format::read_meta(file, setting_->options).path;
+}
+
+std::vector<SnapshotInfo> Shelf::list() {
+  const fs::path home = folder();
+  const files::FolderLock lock(home);
+  std::vector<SnapshotInfo> snapshots;
+  with_index(home, [&](Index& index) { snapshots = newest_first(index); });
+  return snapshots;
+}
+
+void Shelf::remove(const std::string& id) {
+  const fs::path home = folder();
+  const files::FolderLock lock(home);
+  remove_locked(home, id);
+}
+
+void Shelf::remove_locked(const fs::path& folder, const std::string& id) {
+  const fs::path file = format::snapshot_path(folder, id);
+  if (!files::exists(file)) no_such_snapshot(folder, id);
+
+  // The new name is the commit: an index that is rebuilt from the files will see it too.
+  files::rename(file, format::removed_path(file));
+  if (const Result<void> synced = attempt([&] { files::sync(folder); }); !synced) {
+    throw SqlError(synced.error().with_outcome_unknown());
+  }
+  const auto tidy = [&](const auto& step) {
+    if (const Result<void> done = attempt(step); !done) {
+      log().warn("snapshot {} is removed, and reconcile will finish: {}", id,
+                 done.error().message());
+    }
+  };
+  tidy([&] { with_index(folder, [&](Index& index) { index.erase(id); }); });
+  tidy([&] { files::remove(format::removed_path(file)); });
+}
+
+std::size_t Shelf::prune(std::size_t keep) {
+  const fs::path home = folder();
+  const files::FolderLock lock(home);
+  std::vector<SnapshotInfo> snapshots;
+  with_index(home, [&](Index& index) {
+    // A stale row must not pass for one of those that are kept.
+    ReconcileReport unused;
+    index_files(home, index, unused);
+    snapshots = newest_first(index);
+  });
+  for (std::size_t i = snapshots.size(); i > keep; --i) remove_locked(home, snapshots[i - 1].id);
+  return snapshots.size() - std::min(keep, snapshots.size());
+}
+
+ReconcileReport Shelf::reconcile() {
+  const fs::path home = folder();
+  const files::FolderLock lock(home);
+  // First, since on a full disk the index needs the room.
+  std::size_t cleared = files::Scratch::sweep(home);
+  for (const fs::path& file : files::list(home)) {
+    if (!format::is_removed(file)) continue;
+    files::remove(file);
+    ++cleared;
+  }
+
+  ReconcileReport rebuilt;
+  ReconcileReport report;
+  const auto work = [&](Index& index) {
+    index.check();
+    report = {.indexed = rebuilt.indexed, .cleared = cleared};
+    index_files(home, index, report);
+  };
+  with_index(home, work, &rebuilt);
+  return report;
+}
+
+}  // namespace copool::detail

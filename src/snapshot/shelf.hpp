@@ -1,0 +1,46 @@
+#pragma once
+
+#include "snapshot/format.hpp"
+#include "sqlite/copy.hpp"
+#include "sqlite/database.hpp"
+
+namespace copool::detail {
+
+/// The snapshot folder, and the order of steps that keeps it sound through a crash. All of it
+/// blocks. The files are the truth and the index follows them. A lock on the folder keeps threads
+/// and processes apart.
+class Shelf {
+ public:
+  /// `setting` is the pool's.
+  Shelf(std::shared_ptr<const Setting> setting, fs::path folder)
+      : setting_(std::move(setting)), given_(std::move(folder)) {}
+
+  void open();
+  SnapshotInfo create(Session& source, const fs::path& live, std::string label,
+                      const Errand& errand);
+  /// The file of a snapshot that exists and has a format that we know.
+  fs::path find(std::string_view id);
+  std::vector<SnapshotInfo> list();
+  void remove(const std::string& id);
+  std::size_t prune(std::size_t keep);
+  ReconcileReport reconcile();
+
+  const Log& log() const { return setting_->log; }
+
+ private:
+  /// Throws `Closed` until `open`.
+  fs::path folder();
+  /// Runs `work` in one transaction on the index, which it first rebuilds if it is lost or damaged.
+  /// These three need the folder's lock.
+  void with_index(const fs::path& folder, const std::function<void(format::Index&)>& work,
+                  ReconcileReport* rebuilt = nullptr);
+  void index_files(const fs::path& folder, format::Index& index, ReconcileReport& report);
+  void remove_locked(const fs::path& folder, const std::string& id);
+
+  const std::shared_ptr<const Setting> setting_;
+  const fs::path given_;
+  Mutex mutex_;
+  fs::path folder_ GUARDED_BY(mutex_);
+};
+
+}  // namespace copool::detail
