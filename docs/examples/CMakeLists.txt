@@ -5,3 +5,7 @@ function(copool_example name)
   copool_warnings(example_${name})
   add_test(NAME Example.${name} COMMAND example_${name})
 endfunction()
+
+copool_example(demo)
+copool_example(hello)
+set_tests_properties(Example.hello PROPERTIES PASS_REGULAR_EXPRESSION "Ada is on disk")

@@ -2,6 +2,7 @@
 
 #include "sqlite/migrate.hpp"
 
+#include <fcntl.h>
 #include <unistd.h>
 
 #include <thread>
@@ -33,7 +34,7 @@ std::string_view likely_cause(const fs::path& file, bool for_writing) {
   std::error_code ignored;
   const fs::path folder = file.parent_path();
   const auto allows = [](const fs::path& path, int mode) {
-    return ::access(path.c_str(), mode) == 0;
+    return ::faccessat(AT_FDCWD, path.c_str(), mode, AT_EACCESS) == 0;
   };
   if (fs::is_directory(file, ignored)) return "it is a folder";
   if (!fs::is_directory(folder, ignored)) return "its folder does not exist, or cannot be entered";

@@ -14,6 +14,10 @@ Call::Call(std::shared_ptr<Engine> engine, const Request& asked)
 
 const asio::any_io_executor& Call::home() const noexcept { return engine_->executor(); }
 
+const asio::any_io_executor& CallInitiation::get_executor() const noexcept {
+  return engine_->executor();
+}
+
 // Each of these holds a handle of its own, since the call may be gone before the engine returns.
 void Call::start() noexcept { std::shared_ptr(engine_)->submit(*this); }
 void Call::cancel(Stop why) noexcept { std::shared_ptr(engine_)->cancel(*this, why); }

@@ -251,6 +251,7 @@ void Session::run_script(std::string_view sql) {
       while (statement.next()) {
       }
     } catch (const SqlError& failure) {
+      if (policy_.trust == Trust::Pool) throw;
       const auto line = 1 + std::count(script.data(), from.data(), '\n');
       throw SqlError(failure.error().with_context(fmt::format("line {} of the script", line)));
     }

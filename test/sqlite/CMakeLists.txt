@@ -4,5 +4,13 @@ target_precompile_headers(sqlite_test_support REUSE_FROM copool_test_support)
 copool_warnings(sqlite_test_support)
 
 copool_test(sqlite
-  connection_test.cpp)
+  batch_test.cpp
+  connection_test.cpp
+  database_test.cpp
+  deadline_test.cpp
+  executor_test.cpp
+  scheduler_test.cpp
+  transaction_test.cpp)
 target_link_libraries(sqlite_test PRIVATE sqlite_test_support)
+
+add_subdirectory(gcc12)

@@ -39,6 +39,11 @@ struct Hold {
 inline constexpr std::string_view endless =
     "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT max(i) FROM n";
 
+/// Two tables, with a foreign key that is checked only at the commit.
+inline constexpr std::string_view family = R"(
+  CREATE TABLE parent(id INTEGER PRIMARY KEY);
+  CREATE TABLE child(parent REFERENCES parent DEFERRABLE INITIALLY DEFERRED))";
+
 /// A pool on a new file with the table `t(x)`.
 ///
 /// Closures go through `std::function`, so that the tests share a few instantiations.

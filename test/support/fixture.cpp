@@ -8,14 +8,11 @@
 #include <iostream>
 
 namespace copool::test {
-namespace {
 
 void poll_ready(asio::io_context& io) {
   io.restart();
   io.poll();
 }
-
-}  // namespace
 
 void run_until(asio::io_context& io, const std::function<bool()>& done) {
   const auto work = asio::make_work_guard(io);

@@ -37,6 +37,9 @@ class Latch {
 /// Runs `io` on this thread until `done()`. Aborts after a minute, since that is a hang.
 void run_until(asio::io_context& io, const std::function<bool()>& done);
 
+/// Runs the handlers that are ready.
+void poll_ready(asio::io_context& io);
+
 struct TaskState {
   asio::cancellation_signal signal;
   std::exception_ptr exception;
@@ -55,7 +58,11 @@ class Task {
   }
 
   bool done() const { return state_->done; }
-  void cancel() { state_->signal.emit(asio::cancellation_type::terminal); }
+  /// Cancels the coroutine, and runs the handlers that are then ready.
+  void cancel() {
+    if (!done()) state_->signal.emit(asio::cancellation_type::terminal);
+    poll_ready(*io_);
+  }
 
   /// Runs the loop until the coroutine has ended, and gives its value.
   T get() {

@@ -105,8 +105,8 @@ class DbPool {
   }
   template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
   auto async_read(F&& f, CallOptions options, Token&& token, Where where = Where::current()) {
-    return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Read, false, options, where},
-                             std::forward<Token>(token));
+    return async_call(std::forward<F>(f), {detail::Lane::Read, false, options, where},
+                      std::forward<Token>(token));
   }
   template <class F, class Token>
   auto async_write(F&& f, Token&& token, Where where = Where::current()) {
@@ -114,8 +114,8 @@ class DbPool {
   }
   template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
   auto async_write(F&& f, CallOptions options, Token&& token, Where where = Where::current()) {
-    return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Write, false, options, where},
-                             std::forward<Token>(token));
+    return async_call(std::forward<F>(f), {detail::Lane::Write, false, options, where},
+                      std::forward<Token>(token));
   }
 
   // The next three let earlier calls finish on the old database; later calls wait, and run on the
@@ -151,14 +151,18 @@ class DbPool {
  private:
   friend detail::PoolAccess;
 
-  template <class Out, class F, class Token = const asio::use_awaitable_t<>&>
-  auto call(F&& f, const detail::Request& request, Token&& token = asio::use_awaitable) {
-    static_assert(std::is_invocable_v<std::decay_t<F>&, Connection&>,
-                  "copool: the closure must take a copool::Connection&.");
-    using Call = detail::ClosureCall<std::decay_t<F>, Out>;
+  template <class Out, class F>
+  asio::awaitable<Out> call(F&& f, const detail::Request& request) {
+    detail::refuse_unsafe_temporary<F>();
+    return detail::await_operation<detail::ClosureCall<std::decay_t<F>, Out>>(engine_, request,
+                                                                              std::forward<F>(f));
+  }
+
+  template <class F, class Token>
+  auto async_call(F&& f, const detail::Request& request, Token&& token) {
     const auto initiate = [&] {
-      return detail::initiate(detail::make_operation<Call>(engine_, request, std::forward<F>(f)),
-                              std::forward<Token>(token));
+      return asio::async_initiate<Token, void(ResultOf<F>)>(
+          detail::CallInitiation(engine_, request), token, std::forward<F>(f));
     };
     // What gives nothing, or a future, cannot be the operand of a co_await.
     using Initiated = decltype(initiate());

@@ -87,4 +87,26 @@ class ClosureCall final : public Returning<Out, Call> {
   Pending<Value> value_;
 };
 
+/// Makes a call and starts it. It can be copied, since `asio::deferred` may start it many times.
+class CallInitiation {
+ public:
+  using executor_type = asio::any_io_executor;
+
+  CallInitiation(std::shared_ptr<Engine> engine, const Request& request)
+      : engine_(std::move(engine)), request_(request) {}
+  const executor_type& get_executor() const noexcept;
+
+  template <class Handler, class F>
+  void operator()(Handler&& handler, F&& closure) const {
+    using Made = ClosureCall<std::decay_t<F>>;
+    typename Made::Initiation start(
+        make_operation<Made>(engine_, request_, std::forward<F>(closure)));
+    start(std::forward<Handler>(handler));
+  }
+
+ private:
+  std::shared_ptr<Engine> engine_;
+  Request request_;
+};
+
 }  // namespace copool::detail
