@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <mutex>
 
 #ifdef __clang__
@@ -30,19 +31,34 @@ inline void relax() noexcept {
 }
 
 /// A mutex for sections far shorter than a sleep and a wake-up, so it spins a little first.
+/// Unlike a loop around `std::mutex::try_lock`, the spin only reads, and leaves the holder alone.
 class COPOOL_CAPABILITY Mutex {
  public:
   void lock() ACQUIRES() {
-    for (int spin = 0; spin < 100; ++spin) {
-      if (mutex_.try_lock()) return;
-      relax();
-    }
-    mutex_.lock();
+    if (!try_lock()) wait_and_lock();
   }
-  void unlock() RELEASES() { mutex_.unlock(); }
+  void unlock() RELEASES() {
+    if (state_.exchange(free, std::memory_order_release) == awaited) state_.notify_one();
+  }
 
  private:
-  std::mutex mutex_;
+  static constexpr int free = 0;
+  static constexpr int held = 1;
+  static constexpr int awaited = 2;
+
+  bool try_lock() noexcept {
+    int expected = free;
+    return state_.compare_exchange_strong(expected, held, std::memory_order_acquire);
+  }
+  void wait_and_lock() noexcept {
+    for (int spin = 0; spin < 200; ++spin) {
+      relax();
+      if (state_.load(std::memory_order_relaxed) == free && try_lock()) return;
+    }
+    while (state_.exchange(awaited, std::memory_order_acquire) != free) state_.wait(awaited);
+  }
+
+  std::atomic<int> state_ = free;
 };
 
 class COPOOL_SCOPED_LOCK Lock {

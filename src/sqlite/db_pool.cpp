@@ -9,7 +9,8 @@ namespace detail {
 Call::Call(std::shared_ptr<Engine> engine, const Request& asked)
     : request(asked), origin(Engine::running_here()), engine_(std::move(engine)) {
   lane = request.lane;
-  shares = request.options.transaction && (lane == Lane::Read || request.batched);
+  if (request.options.transaction)
+    shares = lane == Lane::Read || request.batched ? Shares::Transaction : Shares::Locks;
 }
 
 const asio::any_io_executor& Call::home() const noexcept { return engine_->executor(); }

@@ -86,6 +86,7 @@ void Engine::settle(Step& step) {
     }
   }
   while (const std::optional<SeatId> seat = scheduler_.next_to_wake(step.now)) step.wake(*seat);
+  if (!held_.empty() && !scheduler_.may_hold_results(held_.size())) deliver_held(step);
   if (syncs_.wake_strand()) step.wake(sync_strand());
   if (!changes_.empty() && !change_strand_awake_ && change_can_go_on()) {
     change_strand_awake_ = true;

@@ -146,10 +146,13 @@ class Engine : public std::enable_shared_from_this<Engine> {
   Call& read_in_one_snapshot(SeatId seat, Call& first, TimePoint started, TimePoint turn_ends);
   void write(Batch& batch, TimePoint started);
   void write_batch(Batch& batch, TimePoint started);
-  void write_alone(Call& call, TimePoint started);
+  void write_in_one_run(Batch& batch, TimePoint started);
+  /// Gives the time at which it ended.
+  TimePoint write_alone(Call& call, TimePoint started, bool following = false);
   TimePoint retake(Call& call);
-  /// Delivers the calls, or queues them for a sync. True if this thread is to make that sync.
+  /// Sends finished calls on their way back. True if they first need a sync.
   bool hand_over(Step& step, Batch& batch) REQUIRES(mutex_);
+  void deliver_held(Step& step) REQUIRES(mutex_);
   void deliver_synced(Step& step, const Result<void>& synced) REQUIRES(mutex_);
   void restart_wal();
   void review(Call& call, Duration held);
@@ -195,6 +198,8 @@ class Engine : public std::enable_shared_from_this<Engine> {
   bool evicted_ GUARDED_BY(mutex_) = false;
   bool change_strand_awake_ GUARDED_BY(mutex_) = false;
   Scheduler scheduler_ GUARDED_BY(mutex_);
+  /// Reads that have ended, and wait to be delivered together.
+  std::vector<Call*> held_ GUARDED_BY(mutex_);
   SyncQueue syncs_ GUARDED_BY(mutex_);
   std::list<PendingChange> changes_ GUARDED_BY(mutex_);
   std::unique_ptr<Alarm> alarm_ GUARDED_BY(mutex_);

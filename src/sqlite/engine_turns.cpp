@@ -17,6 +17,14 @@ constexpr Duration long_read = 500ms;
 
 thread_local Origin current_closure;
 
+/// A queued call is in the cache of the core that made it. This fetches it while another runs.
+void prefetch(const Job* job) {
+  if (job == nullptr) return;
+  const auto* const bytes = reinterpret_cast<const char*>(static_cast<const Call*>(job));
+  for (std::size_t at = 0; at < sizeof(Call) + 2 * cache_line; at += cache_line)
+    __builtin_prefetch(bytes + at, 1);
+}
+
 /// Marks this thread as running `call`, so that calls made by its closure can be told apart.
 class Running {
  public:
@@ -37,6 +45,7 @@ Rest Engine::seat_turn(SeatId seat) {
   Call* call = nullptr;
   {
     Step step(*this, started);
+    deliver_held(step);
     call = take(step, seat, turn_ends, rest);
   }
 
@@ -54,7 +63,8 @@ Rest Engine::seat_turn(SeatId seat) {
       started = step.now;
       check_in(step, scheduler_.seats()[seat]);
       scheduler_.release(seat, step.now);
-      if (!hand_over(step, batch)) {
+      if (!hand_over(step, batch) || !syncs_.suits_writer(scheduler_.has_startable(Lane::Write)) ||
+          !syncs_.begin()) {
         call = take(step, seat, turn_ends, rest);
         continue;
       }
@@ -96,6 +106,7 @@ Call* Engine::take_follower(Step& step, SeatId seat) {
 }
 
 void Engine::check_out(Step& step, Call& call) {
+  prefetch(scheduler_.first(call.lane));
   setting_.meter(call.lane).checked_out(step.now - call.arrived);
   const TimePoint deadline = run_deadline(call, step.now);
   deadline <= step.now ? void(call.stop.request(Stop::TimedOut)) : ring_by(deadline);
@@ -118,34 +129,51 @@ Call& Engine::read_in_one_snapshot(SeatId seat, Call& first, TimePoint started,
     }
     const TimePoint now = clock_->now();
     review(*call, now - std::exchange(started, now));
-    if (!call->status || !call->shares || now > turn_ends ||
+    if (!call->status || call->shares == Shares::Nothing || now > turn_ends ||
         !database().existing(seat)->shareable()) {
       break;
     }
     Step step(*this, now);
     Call* const follower = take_follower(step, seat);
     if (follower == nullptr) break;
-    step.deliver(*std::exchange(call, follower));
+    held_.push_back(std::exchange(call, follower));
   }
   clean_up(seat, *call);
   return *call;
 }
 
 void Engine::write(Batch& batch, TimePoint started) {
-  batch.front()->shares ? write_batch(batch, started) : write_alone(*batch.front(), started);
+  batch.front()->shares == Shares::Transaction ? write_batch(batch, started)
+                                               : write_in_one_run(batch, started);
+  if (Session* const writer = database().existing(writer_seat)) writer->unpin();
   // A connection reads the statistics only when it reads the schema.
   if (std::exchange(statistics_changed_, false)) database().renew_readers();
   if (database().checkpointer().overdue()) restart_wal();
 }
 
-void Engine::write_alone(Call& call, TimePoint started) {
+void Engine::write_in_one_run(Batch& batch, TimePoint started) {
+  const TimePoint ends = started + (shares_threads_ ? shared_turn : batch_time);
+  for (bool following = false;; following = true) {
+    started = write_alone(*batch.front(), started, following);
+    if (!batch.front()->status || started > ends || database().checkpointer().overdue()) return;
+    Step step(*this, started);
+    Call* const follower = take_follower(step, writer_seat);
+    if (follower == nullptr) return;
+    hand_over(step, batch);
+    batch.front() = follower;
+  }
+}
+
+TimePoint Engine::write_alone(Call& call, TimePoint started, bool following) {
   {
     const Running running(*this, call);
-    run_write(database(), call);
+    run_write(database(), call, following);
   }
   if (call.status) setting_.commits.add(1);
-  review(call, clock_->now() - started);
+  const TimePoint ended = clock_->now();
+  review(call, ended - started);
   clean_up(writer_seat, call);
+  return ended;
 }
 
 void Engine::write_batch(Batch& batch, TimePoint started) {
@@ -224,7 +252,7 @@ void Engine::clean_up(SeatId seat, const Call& call) {
     return;
   }
   session->obey(nullptr);
-  session->rollback();
+  if (!session->pinned()) session->rollback();
   if (session->damage()) mark_corrupt(*session->damage());
   if (session->failed_sync() && seat == writer_seat) {
     database().sync_fault().record(*session->failed_sync());
@@ -234,12 +262,21 @@ void Engine::clean_up(SeatId seat, const Call& call) {
 }
 
 bool Engine::hand_over(Step& step, Batch& batch) {
+  if (batch.front()->lane == Lane::Read) {
+    held_.push_back(batch.front());
+    return false;
+  }
   // In a batch, an error waits too: it may rest on a sibling's rows.
   const bool needs_sync =
       batch.front()->lane == Lane::Write && database().shares_sync() &&
       std::ranges::any_of(batch, [](const Call* call) { return call->status.has_value(); });
   for (Call* call : batch) needs_sync ? syncs_.add(*call) : step.deliver(*call);
-  return needs_sync && syncs_.suits_writer(scheduler_.has_startable(Lane::Write)) && syncs_.begin();
+  return needs_sync;
+}
+
+void Engine::deliver_held(Step& step) {
+  for (Call* call : held_) step.deliver(*call);
+  held_.clear();
 }
 
 Rest Engine::sync_turn() {

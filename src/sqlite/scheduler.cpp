@@ -174,7 +174,8 @@ Job* Scheduler::take_follower(SeatId id, TimePoint now) {
   Seat& seat = seats_[id];
   Job* const job = startable(seat.lane);
   // One that came after the transaction began may have been told of a commit that it cannot see.
-  if (job == nullptr || !job->shares || job->ticket >= seat.horizon) return nullptr;
+  if (job == nullptr || job->ticket >= seat.horizon) return nullptr;
+  if (job->shares == Shares::Nothing || job->shares != seat.job->shares) return nullptr;
   release(id, now);
   queue(seat.lane).remove(*job);
   seat_job(seat, *job, now);
@@ -196,6 +197,13 @@ void Scheduler::release(SeatId id, TimePoint now) {
   }
   count_gate_holder(*std::exchange(seat.job, nullptr), -1);
   --running(seat.lane);
+}
+
+bool Scheduler::may_hold_results(std::size_t held) const {
+  // The callers must be back with their next reads before the queue runs out.
+  return held < std::min(waiting(Lane::Read), most_held) && has_startable(Lane::Read) &&
+         std::ranges::any_of(
+             seats_, [](const Seat& seat) { return seat.state == State::Watching; });
 }
 
 bool Scheduler::can_serve_nested(SeatId outer, Lane lane) const {

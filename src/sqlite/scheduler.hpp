@@ -53,11 +53,13 @@ class Scheduler {
 
   static constexpr Ticket no_barrier = std::numeric_limits<Ticket>::max();
   /// Reads quicker than this gain less from a second reader than its wake-ups and snapshots cost.
-  static constexpr Duration quick_read = std::chrono::microseconds(5);
+  static constexpr Duration quick_read = std::chrono::microseconds(8);
   /// A reader that has been in one read for this long is not counted on to take the next.
   static constexpr Duration stuck = std::chrono::microseconds(100);
   /// A watcher joins in once a read has waited this long.
   static constexpr Duration patience = std::chrono::microseconds(500);
+
+  static constexpr std::size_t most_held = 64;
 
   /// `can_watch`: a reader can rest briefly without holding up anything else.
   Scheduler(std::size_t readers, std::size_t max_waiters, bool can_watch);
@@ -74,12 +76,16 @@ class Scheduler {
 
   /// Gives the seat its next job, for a new transaction. Without one, it is parked or watching.
   Job* take(SeatId id, TimePoint now);
-  /// Ends the seat's job and gives it the next, if that may run in the same transaction.
+  /// Ends the seat's job and gives it the next, if that may share what the seat has open.
   /// Otherwise nothing changes.
   Job* take_follower(SeatId id, TimePoint now);
   /// Ends the seat's job and gives it `job`, which it has had before.
   void retake(SeatId id, Job& job, TimePoint now);
   void release(SeatId id, TimePoint now);
+
+  /// Whether `held` finished reads may wait for more, so that one wake-up of the event loop serves
+  /// them all. A watcher must deliver them when it looks, in case the next read is slow.
+  bool may_hold_results(std::size_t held) const;
 
   /// Whether a call made inside the closure on `outer` can run before that closure ends.
   bool can_serve_nested(SeatId outer, Lane lane) const;
@@ -97,6 +103,7 @@ class Scheduler {
   /// When the oldest running read or errand started, or `never`.
   TimePoint oldest_read() const;
 
+  const Job* first(Lane lane) const { return static_cast<const Job*>(queue(lane).front()); }
   bool has_startable(Lane lane) const { return startable(lane) != nullptr; }
   std::size_t waiting(Lane lane) const { return queue(lane).size(); }
   TimePoint next_deadline() const;

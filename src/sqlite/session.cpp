@@ -12,9 +12,14 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr std::array<std::string_view, 7> control_sql{
-    "BEGIN",           "BEGIN IMMEDIATE",    "COMMIT", "ROLLBACK", "SAVEPOINT _copool",
-    "RELEASE _copool", "ROLLBACK TO _copool"};
+constexpr std::array<std::string_view, 8> control_sql{"BEGIN",
+                                                      "BEGIN IMMEDIATE",
+                                                      "COMMIT",
+                                                      "ROLLBACK",
+                                                      "SAVEPOINT _copool",
+                                                      "RELEASE _copool",
+                                                      "ROLLBACK TO _copool",
+                                                      "PRAGMA main.user_version"};
 
 Session& session_of(void* self) { return *static_cast<Session*>(self); }
 
@@ -275,14 +280,35 @@ void Session::run(Control control) {
   }
   if (code == SQLITE_OK) {
     code = sqlite3_step(controls_[index].get());
-    sqlite3_reset(controls_[index].get());
+    // A statement that is left on its row keeps its read lock.
+    if (code == SQLITE_ROW) {
+      pinned_ = true;
+    } else {
+      sqlite3_reset(controls_[index].get());
+    }
   }
   policy_.trust = trust;
   policy_.saw_control = saw_control;
-  if (code != SQLITE_DONE) fail(code, control_sql[index]);
+  if (code != SQLITE_DONE && code != SQLITE_ROW) fail(code, control_sql[index]);
+}
+
+void Session::unpin() noexcept {
+  if (std::exchange(pinned_, false))
+    sqlite3_reset(controls_[static_cast<std::size_t>(Control::Pin)].get());
+}
+
+void Session::begin_write() {
+  if (pinned_) {
+    // With a read lock held, SQLite neither waits for another writer nor catches up with one.
+    const Result<void> begun = attempt([&] { run(Control::BeginImmediate); });
+    unpin();
+    if (begun) return;
+  }
+  run(Control::BeginImmediate);
 }
 
 void Session::rollback() noexcept {
+  unpin();
   const StopFlag* const stop = std::exchange(stop_, nullptr);
   // A call is interrupted at most once, and that may land on the first try.
   for (int tries = 0; tries < 2 && in_transaction(); ++tries) {

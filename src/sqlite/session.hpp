@@ -34,6 +34,7 @@ enum class Control : std::uint8_t {
   Savepoint,
   Release,
   RollbackTo,
+  Pin,
 };
 
 /// One SQLite connection, with the hooks that keep closures honest. One thread uses it at a time.
@@ -77,6 +78,12 @@ class Session {
   CursorHandle start(std::string_view sql, std::span<const Param> params, bool copy);
   void run_script(std::string_view sql);
   void run(Control control);
+  /// Has the next COMMIT keep the WAL's read lock, which spares a write that follows at once four
+  /// of its six system calls for locks. It lasts until `unpin`, `begin_write` or `rollback`.
+  void pin() { run(Control::Pin); }
+  void unpin() noexcept;
+  bool pinned() const noexcept { return pinned_; }
+  void begin_write();
   /// Ends any transaction, and cannot be stopped. If it fails, the session is spent.
   void rollback() noexcept;
   /// Undoes the innermost savepoint. If that fails, the call is doomed.
@@ -115,8 +122,9 @@ class Session {
   const StopFlag* stop_ = nullptr;
   Policy policy_;
   StatementCache statements_;
-  std::array<Prepared, 7> controls_;
+  std::array<Prepared, 8> controls_;
 
+  bool pinned_ = false;
   bool lent_ = false;
   bool broken_ = false;
   /// Why the running closure can no longer succeed.

@@ -25,7 +25,7 @@ Result<void> run_loose(Database& database, Session& session, Call& call) {
 void begin_write(Database& database, Session& session) {
   database.sync_fault().check();
   if (sqlite3_db_readonly(session.handle(), "main") == 1) database.check_writable();
-  session.run(Control::BeginImmediate);
+  session.begin_write();
 }
 
 bool has_deferred_violations(Session& session) {
@@ -50,7 +50,7 @@ void run_read(Database& database, SeatId seat, Call& call) noexcept {
   });
 }
 
-void run_write(Database& database, Call& call) noexcept {
+void run_write(Database& database, Call& call, bool following) noexcept {
   call.status = attempt([&]() -> Result<void> {
     Session& session = database.session(writer_seat, &call.stop);
     if (!call.request.options.transaction) return run_loose(database, session, call);
@@ -59,7 +59,7 @@ void run_write(Database& database, Call& call) noexcept {
     if (Result<void> result = run_closure(session, Trust::Transaction, call); !result)
       return result;
     seal_or_throw(call.stop);
-    return commit(database);
+    return commit(database, following);
   });
 }
 
@@ -89,9 +89,12 @@ bool run_member(Database& database, Call& call) noexcept {
   return session->in_transaction();
 }
 
-Result<void> commit(Database& database) noexcept {
+Result<void> commit(Database& database, bool following) noexcept {
   Session& session = *database.existing(writer_seat);
-  Result<void> result = attempt([&] { database.check_writable(); });
+  Result<void> result = attempt([&] {
+    following ? database.sync_fault().check() : database.check_writable();
+    if (database.mode() == JournalMode::Wal) session.pin();
+  });
   if (result) {
     result = attempt([&] { session.run(Control::Commit); });
     if (!result) result = std::unexpected(doubt_if_io(result.error()));

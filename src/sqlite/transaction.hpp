@@ -13,13 +13,14 @@ namespace copool::detail {
 void run_read(Database& database, SeatId seat, Call& call) noexcept;
 
 /// Runs a write in a transaction of its own, and commits it or rolls it back.
-void run_write(Database& database, Call& call) noexcept;
+/// `following`: it was already queued when the write before it found the file in its place.
+void run_write(Database& database, Call& call, bool following) noexcept;
 
 /// Runs a batched write under a savepoint in the writer's transaction, which it opens if need be.
 /// False if that transaction is gone, and with it the work of the members before.
 bool run_member(Database& database, Call& call) noexcept;
 
 /// Commits the writer's transaction, or rolls it back.
-Result<void> commit(Database& database) noexcept;
+Result<void> commit(Database& database, bool following = false) noexcept;
 
 }  // namespace copool::detail

@@ -79,6 +79,7 @@ void Checkpointer::committed(Session& writer, const char* schema, int frames) {
 }
 
 int Checkpointer::checkpoint(Session& writer, const char* schema, int mode) {
+  writer.unpin();
   const int code = sqlite3_wal_checkpoint_v2(writer.handle(), schema, mode, nullptr, nullptr);
   if (is_sync_failure(code)) {
     fault_.record(sqlite_error(

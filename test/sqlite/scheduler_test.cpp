@@ -23,7 +23,7 @@ class SchedulerTest : public ::testing::Test {
   Verdict offer(Lane lane, bool may_wait = true) {
     Job& job = jobs.emplace_back();
     job.lane = lane;
-    job.shares = true;
+    job.shares = Shares::Transaction;
     job.arrived = now;
     return scheduler.admit(job, may_wait);
   }
@@ -86,7 +86,7 @@ TEST_F(SchedulerTest, OnlyAReadQueuedBeforeASnapshotBeganSharesIt) {
 
 TEST_F(SchedulerTest, AJobThatDoesNotShareIsNotOvertaken) {
   queue(Lane::Write);
-  queue(Lane::Write)->shares = false;
+  queue(Lane::Write)->shares = Shares::Locks;
   queue(Lane::Write);
   take(writer_seat);
   EXPECT_EQ(scheduler.take_follower(writer_seat, now), nullptr);

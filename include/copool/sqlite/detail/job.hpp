@@ -16,12 +16,18 @@ enum class Lane : std::uint8_t {
 /// A place in the order of arrival, across all lanes.
 using Ticket = std::uint64_t;
 
+/// What a job may share with a job of the same kind that runs just before it.
+enum class Shares : std::uint8_t {
+  Nothing,
+  Transaction,  ///< Reads, and batched writes.
+  Locks,        ///< Writes, each in a transaction of its own.
+};
+
 /// What the scheduler knows of a call.
 struct Job : Waiter {
   Ticket ticket = 0;
   Lane lane = Lane::Read;
-  /// It may run inside the transaction of the job before it.
-  bool shares = false;
+  Shares shares = Shares::Nothing;
   /// It is the pool's own write, for which no read is turned away.
   bool upkeep = false;
 };
