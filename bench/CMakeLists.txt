@@ -8,3 +8,22 @@ endfunction()
 
 copool_bench_program(copool_bench
   contenders/built_in.cpp harness/main.cpp harness/report.cpp harness/suite.cpp)
+
+# The harness runs these programs, which it finds beside itself. peers.sh adds the Rust and Go ones.
+copool_bench_program(copool_probe probes/main.cpp)
+add_dependencies(copool_bench copool_probe)
+
+find_path(SOCI_INCLUDE_DIR soci/sqlite3/soci-sqlite3.h)
+find_library(SOCI_CORE_LIBRARY soci_core)
+find_library(SOCI_SQLITE3_LIBRARY soci_sqlite3)
+if(SOCI_INCLUDE_DIR AND SOCI_CORE_LIBRARY AND SOCI_SQLITE3_LIBRARY)
+  copool_bench_program(peer_soci contenders/soci.cpp)
+  target_include_directories(peer_soci SYSTEM PRIVATE ${SOCI_INCLUDE_DIR})
+  target_link_libraries(peer_soci PRIVATE ${SOCI_SQLITE3_LIBRARY} ${SOCI_CORE_LIBRARY})
+  add_dependencies(copool_bench peer_soci)
+endif()
+
+if(COPOOL_BUILD_TESTS)
+  add_test(NAME Bench.Smoke COMMAND ${CMAKE_COMMAND} -DBENCH=$<TARGET_FILE:copool_bench>
+    -DFOLDER=${CMAKE_CURRENT_BINARY_DIR}/smoke -P ${CMAKE_CURRENT_SOURCE_DIR}/smoke_test.cmake)
+endif()

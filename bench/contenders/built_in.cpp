@@ -125,26 +125,6 @@ class ThreadLocalLane {
   asio::thread_pool threads_;
 };
 
-/// One lane of readers and one with the only writer, so that no call ever meets SQLITE_BUSY.
-template <class Lane>
-class Baseline {
- public:
-  Baseline(Loop& loop, const Plan& plan)
-      : readers_(loop, plan, plan.reader_pragmas, static_cast<std::size_t>(plan.readers)),
-        writer_(loop, plan, plan.writer_pragmas, 1) {}
-
-  auto read(Query query, std::int64_t key) {
-    return readers_.run([query, key](Prepared& db) { return db.read(query, key); });
-  }
-  auto write(std::int64_t key) {
-    return writer_.run([key](Prepared& db) { return db.write(key); });
-  }
-
- private:
-  Lane readers_;
-  Lane writer_;
-};
-
 /// No pool and no event loop: one thread calls SQLite.
 Figures measure_bare(const Plan& plan, bool one_transaction) {
   Prepared db(plan, plan.write_percent > 0 ? plan.writer_pragmas : plan.reader_pragmas);
@@ -171,8 +151,8 @@ Figures measure_bare(const Plan& plan, bool one_transaction) {
 
 Figures measure_built_in(const Plan& plan) {
   if (plan.contender == "copool") return measure<Copool>(plan);
-  if (plan.contender == "asio-channel") return measure<Baseline<ChannelLane>>(plan);
-  if (plan.contender == "asio-local") return measure<Baseline<ThreadLocalLane>>(plan);
+  if (plan.contender == "asio-channel") return measure<TwoLanes<ChannelLane>>(plan);
+  if (plan.contender == "asio-local") return measure<TwoLanes<ThreadLocalLane>>(plan);
   if (plan.contender == "bare") return measure_bare(plan, false);
   if (plan.contender == "bare-1txn") return measure_bare(plan, true);
   fail("there is no contender called {}", plan.contender);

@@ -82,6 +82,26 @@ class Loop {
   std::vector<std::jthread> threads_;
 };
 
+/// One lane of readers and one with the only writer, so that no call ever meets SQLITE_BUSY.
+template <class Lane>
+class TwoLanes {
+ public:
+  TwoLanes(Loop& loop, const Plan& plan)
+      : readers_(loop, plan, plan.reader_pragmas, static_cast<std::size_t>(plan.readers)),
+        writer_(loop, plan, plan.writer_pragmas, 1) {}
+
+  auto read(Query query, std::int64_t key) {
+    return readers_.run([query, key](auto& db) { return db.read(query, key); });
+  }
+  auto write(std::int64_t key) {
+    return writer_.run([key](auto& db) { return db.write(key); });
+  }
+
+ private:
+  Lane readers_;
+  Lane writer_;
+};
+
 /// One phase of load on a `Db`, which has awaitable `read(Query, key)` and `write(key)`.
 template <class Db>
 class Load {

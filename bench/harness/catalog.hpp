@@ -98,14 +98,15 @@ inline constexpr std::array contenders{
 struct Probe {
   std::string_view name;
   std::string_view title;
+  int every = 1;  ///< It runs in one of this many repeats.
 };
 
 inline constexpr std::array probes{
     Probe{"allocations", "heap allocations a call"},
     Probe{"idle", "CPU used by an idle pool"},
     Probe{"waiters", "memory and time a call with 100,000 waiters"},
-    Probe{"databases", "threads and descriptors of 1,000 open databases"},
-    Probe{"snapshot", "a snapshot under steady writes, against the sqlite3 shell's .backup"},
+    Probe{"databases", "threads and descriptors of 1,000 open databases", 3},
+    Probe{"snapshot", "a snapshot under steady writes, against the sqlite3 shell's .backup", 3},
 };
 
 }  // namespace bench

@@ -21,12 +21,13 @@ about nine minutes. A LIST has commas between its entries. docs/performance.md h
   --workloads LIST      what they run (all), or none
   --callers LIST        concurrent callers (1,8,64,1024)
   --loop-threads LIST   threads that run the event loop (1,2)
-  --probes LIST         figures of copool alone, or all, or none (all, unless one of the options
-                        above narrows the run; given without --workloads, only the probes run)
+  --probes LIST         figures of copool alone, or all, or none (all, unless an option above
+                        narrows the run); without an option above, only these probes run
 
-  --duration SECONDS    of one throughput measurement (0.2)
-  --latency SECONDS     of one measurement at a fixed arrival rate (0.5); 0 leaves them out
-  --repeats N           measurements behind each median (3)
+  --duration SECONDS    of one throughput measurement (0.15)
+  --latency SECONDS     of one measurement at a fixed arrival rate (0.4); 0 leaves them out
+  --repeats N           measurements behind each median (3); the databases and snapshot probes are
+                        slow, and run a third as often
   --long                --duration 1 --latency 3 --repeats 5 --pool-sizes 1,2,3,4,8,16: over an hour
   --rate N              arrivals a second (half the fastest peer's peak)
   --pool-sizes LIST     numbers of readers among which each peer's best is sought (1,2,4,8)

@@ -19,8 +19,8 @@ struct Options {
   std::vector<int> pool_sizes = {1, 2, 4, 8};
   int readers = 3;
   int repeats = 3;
-  double duration = 0.2;
-  double latency_duration = 0.5;
+  double duration = 0.15;
+  double latency_duration = 0.4;
   double rate = 0;
   int snapshot_mb = 1024;
   bool in_process = false;

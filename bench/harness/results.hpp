@@ -73,13 +73,48 @@ struct Results {
   std::string machine;
   double sync_ms = 0;
   double seconds = 0;
+  double stolen = 0;  ///< The fraction of the cores' time that a hypervisor took.
   std::vector<const Contender*> ran;
   std::vector<const Contender*> not_run;
   std::vector<Cell> throughput;
   std::vector<Cell> latency;
   std::map<std::string_view, Series> probes;
   std::vector<std::string> failures;
+
+  const Cell* find(std::string_view workload, int callers, int loop_threads) const {
+    const auto found = std::ranges::find_if(throughput, [&](const Cell& cell) {
+      return cell.workload->name == workload && cell.callers == callers &&
+             cell.loop_threads == loop_threads;
+    });
+    return found == throughput.end() ? nullptr : &*found;
+  }
+
+  /// The cell that stands for each workload: 64 callers, or the most, on the fewest loop threads.
+  std::vector<const Cell*> headline(const Options& options) const {
+    const int callers =
+        std::ranges::binary_search(options.callers, 64) ? 64 : options.callers.back();
+    std::vector<const Cell*> cells;
+    cells.reserve(options.workloads.size());
+    for (const Workload* workload : options.workloads) {
+      cells.push_back(find(workload->name, callers, options.loop_threads.front()));
+    }
+    return cells;
+  }
 };
+
+/// copool's throughput over another's; NaN if either is missing.
+inline double ratio(const Series* copool, const Series* other) {
+  return copool != nullptr && other != nullptr ? copool->throughput() / other->throughput() : NAN;
+}
+
+/// Three significant digits, such as "4.31k".
+inline std::string compact(double value) {
+  const bool millions = value >= 999'500;
+  const bool thousands = value >= 999.5;
+  const double scaled = value / (millions ? 1e6 : thousands ? 1e3 : 1);
+  const int decimals = scaled >= 99.95 ? 0 : scaled >= 9.995 ? 1 : 2;
+  return fmt::format("{:.{}f}{}", scaled, decimals, millions ? "M" : thousands ? "k" : "");
+}
 
 /// Measures all that `options` select, and shows progress on stderr.
 Results run_suite(const Options& options);

@@ -27,11 +27,28 @@ std::string describe_machine() {
                      cpu, system.sysname, system.release, sqlite3_libversion(), __VERSION__);
 }
 
+/// The time for which a hypervisor has kept the cores from this machine, summed over them.
+double stolen_seconds() {
+  std::ifstream stat("/proc/stat");
+  std::string label;
+  stat >> label;
+  double ticks = 0;
+  for (int column = 0; column < 8; ++column) stat >> ticks;
+  return ticks / static_cast<double>(sysconf(_SC_CLK_TCK));
+}
+
+/// A line that is not a figure, such as one that copool logged, is passed on.
 Figures parse_figures(const std::string& output) {
   Figures figures;
   std::istringstream lines(output);
-  for (std::string name; lines >> name;) {
-    if (!(lines >> figures[name])) fail("unexpected output: {}", output);
+  for (std::string line; std::getline(lines, line);) {
+    std::istringstream words(line);
+    std::string name;
+    if (double value = 0; words >> name >> value && words.eof()) {
+      figures[name] = value;
+    } else {
+      fmt::print(stderr, "\n{}\n", line);
+    }
   }
   return figures;
 }
@@ -48,6 +65,7 @@ class Suite {
   explicit Suite(const Options& options) : options_(options), site_(options.database) {}
 
   Results run() && {
+    const double stolen_before = stolen_seconds();
     results_.machine = describe_machine();
     results_.sync_ms = site_.sync_ms();
     for (const Contender* contender : options_.contenders) {
@@ -59,6 +77,8 @@ class Suite {
     run_probes();
     if (terminal_) fmt::print(stderr, "\r\33[K");
     results_.seconds = seconds_since(start_);
+    results_.stolen =
+        (stolen_seconds() - stolen_before) / results_.seconds / std::thread::hardware_concurrency();
     return std::move(results_);
   }
 
@@ -118,10 +138,12 @@ class Suite {
         }
       }
     }
-    begin_stage("pool sizes", jobs.size());
+    const auto of_peer = [](const Job& job) { return job.series->contender->is_peer(); };
+    begin_stage("pool sizes", static_cast<std::size_t>(std::ranges::count_if(jobs, of_peer)));
     for (Job& job : jobs) {
+      if (!of_peer(job)) continue;
       step(job.label);
-      if (job.series->contender->is_peer()) job.series->readers = job.plan.readers = best_size(job);
+      job.series->readers = job.plan.readers = best_size(job);
     }
     repeat("throughput", jobs);
   }
@@ -205,6 +227,10 @@ class Suite {
     auto measured = attempt(job.label, [&] {
       Figures figures = launch(job);
       site_.check_writes(figures);
+      if (!job.series->contender->program.empty() &&
+          figures.at("sqlite_version") != sqlite3_libversion_number()) {
+        fail("it uses another SQLite, {}", figures.at("sqlite_version"));
+      }
       figures["per_second"] = figures.at("calls") / figures.at("seconds");
       figures["cpu_us_per_call"] = figures.at("cpu_seconds") / figures.at("calls") * 1e6;
       return figures;
@@ -226,21 +252,24 @@ class Suite {
   }
 
   void run_probes() {
-    begin_stage("probes", options_.probes.size() * static_cast<std::size_t>(options_.repeats));
+    std::vector<std::string_view> names;
     for (int round = 0; round < options_.repeats; ++round) {
       for (const Probe* probe : options_.probes) {
-        const std::string name(probe->name);
-        step(name);
-        auto figures = attempt(name, [&] {
-          return parse_figures(
-              run_child({beside("copool_probe"), name, site_.file(), site_.scratch(),
-                         fmt::to_string(options_.duration), fmt::to_string(options_.snapshot_mb)},
-                        300 + 20 * options_.duration + options_.snapshot_mb));
-        });
-        Series& series = results_.probes[probe->name];
-        if (figures) series.runs.push_back(std::move(*figures));
-        site_.reset();
+        if (round % probe->every == 0) names.push_back(probe->name);
       }
+    }
+    begin_stage("probes", names.size());
+    for (const std::string_view name : names) {
+      const std::string label(name);
+      step(label);
+      auto figures = attempt(label, [&] {
+        return parse_figures(
+            run_child({beside("copool_probe"), label, site_.file(), site_.scratch(),
+                       fmt::to_string(options_.duration), fmt::to_string(options_.snapshot_mb)},
+                      300 + 20 * options_.duration + options_.snapshot_mb));
+      });
+      if (figures) results_.probes[name].runs.push_back(std::move(*figures));
+      site_.reset();
     }
   }
 
