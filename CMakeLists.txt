@@ -6,6 +6,8 @@ option(COPOOL_BUILD_EXAMPLES "Build the examples in docs/examples" OFF)
 option(COPOOL_BUILD_BENCH "Build the benchmark" OFF)
 option(COPOOL_WERROR "Treat warnings in copool's own code as errors" OFF)
 
+option(COPOOL_UNITY "Compile each part of the library as one file, which is much quicker" ON)
+
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 
 include(GNUInstallDirs)

@@ -6,6 +6,15 @@ add_subdirectory(sqlite)
 add_subdirectory(snapshot)
 add_subdirectory(observe)
 
+# Parsing Asio is most of what a file costs, so a unity build compiles each part as one.
+set_target_properties(copool PROPERTIES UNITY_BUILD ${COPOOL_UNITY} UNITY_BUILD_MODE GROUP)
+get_target_property(sources copool SOURCES)
+foreach(source IN LISTS sources)
+  cmake_path(GET source PARENT_PATH folder)
+  cmake_path(GET folder FILENAME part)
+  set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${part})
+endforeach()
+
 target_compile_features(copool PUBLIC cxx_std_23)
 target_include_directories(copool
   PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>
