@@ -144,6 +144,10 @@ void Database::install(SeatId seat, std::unique_ptr<Session> session) {
 
 Session& Database::session(SeatId seat, const StopFlag* stop) {
   Slot& slot = slots_[seat];
+  if (mode_ == JournalMode::Delete && seat != writer_seat &&
+      !(slot.session && slot.session->in_transaction())) {
+    undo_torn_write(stop);
+  }
   if (slot.session && seat != writer_seat && slot.generation != generation_ &&
       !slot.session->in_transaction()) {
     discard(seat);
@@ -157,6 +161,16 @@ Session& Database::session(SeatId seat, const StopFlag* stop) {
   }
   slot.session->obey(stop);
   return *slot.session;
+}
+
+void Database::undo_torn_write(const StopFlag* stop) {
+  // A read-only connection cannot roll back the journal of a writer that died, and fails on it.
+  if (setting_.options.read_only || !files::exists(files::sidecar(path_, "-journal")) || moved()) {
+    return;
+  }
+  Session rescuer(target(SQLITE_OPEN_READWRITE));
+  rescuer.obey(stop);
+  rescuer.run_script("PRAGMA user_version");
 }
 
 void Database::discard(SeatId seat) noexcept {

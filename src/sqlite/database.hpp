@@ -77,6 +77,7 @@ class Database {
   Target target(int flags) const;
   std::unique_ptr<Session> connect(Role role, const StopFlag* stop);
   void finish_writer(Session& writer);
+  void undo_torn_write(const StopFlag* stop);
   void install(SeatId seat, std::unique_ptr<Session> session);
   Meter& meter(SeatId seat);
   void close() noexcept;
