@@ -3,6 +3,7 @@
 #include "sqlite/sql_text.hpp"
 
 #include <algorithm>
+#include <boost/locale/utf.hpp>
 #include <limits>
 #include <thread>
 #include <utility>
@@ -47,6 +48,15 @@ void check_text(std::string_view sql) {
           "the SQL text has a NUL at byte {}: it must be UTF-8, with such data in "
           "parameters",
           at);
+  }
+  // SQLite would store a literal in another encoding as it is, for every later reader to trip on.
+  namespace utf = boost::locale::utf;
+  for (auto at = sql.begin(); at != sql.end();) {
+    const auto start = at;
+    if (!utf::is_valid_codepoint(utf::utf_traits<char>::decode(at, sql.end()))) {
+      raise(DbError::Sql, "line {} of the SQL text is not UTF-8: save it as UTF-8",
+            1 + std::count(sql.begin(), start, '\n'));
+    }
   }
   if (!std::in_range<int>(sql.size())) raise(DbError::Sql, "the SQL text is too long");
 }
