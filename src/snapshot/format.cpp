@@ -110,6 +110,11 @@ Index::Index(const fs::path& folder, const DbPoolOptions& options)
   session_.run_script("PRAGMA synchronous = EXTRA; BEGIN");
   const auto found = session_.sql().query_one<std::int64_t>("PRAGMA user_version");
   refuse_newer(found, path(folder));
+  if (session_.sql().query_optional<int>("SELECT 1 FROM sqlite_schema WHERE tbl_name <> "
+                                         "'snapshots' AND name NOT GLOB 'sqlite_*'")) {
+    raise(DbError::Other, "{} is not a snapshot index: use a folder without such a file",
+          path(folder).native());
+  }
   fresh_ = found != version;
   if (fresh_) {
     session_.run_script(

@@ -31,7 +31,7 @@ SnapshotInfo read_meta(const fs::path& file, const DbPoolOptions& options);
 /// metadata.db, open in one transaction.
 class Index {
  public:
-  /// Makes it if it is missing. Refuses a newer format.
+  /// Makes it if it is missing. Refuses a newer format, and another program's database.
   Index(const fs::path& folder, const DbPoolOptions& options);
   static fs::path path(const fs::path& folder) { return folder / "metadata.db"; }
 

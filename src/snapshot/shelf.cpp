@@ -54,7 +54,11 @@ void Shelf::with_index(const fs::path& folder, const std::function<void(Index&)>
     Index index(folder, setting_->options);
     ReconcileReport report;
     if (index.fresh()) index_files(folder, index, report);
-    if (rebuilt != nullptr) rebuilt->indexed = report.indexed;
+    if (rebuilt != nullptr) {
+      rebuilt->indexed = report.indexed;
+    } else {
+      for (const std::string& problem : report.skipped) log().warn("{}", problem);
+    }
     work(index);
     index.commit();
   };

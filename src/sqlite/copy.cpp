@@ -14,9 +14,17 @@ constexpr std::int64_t bytes_per_step = 1 << 20;
 /// Whether REINDEX or an UPDATE can mend what this line of an integrity check reports.
 bool is_repairable(std::string_view line) {
   return line.contains("missing from index") || line.starts_with("wrong # of entries in index") ||
-         line.starts_with("non-unique entry in index") || line.starts_with("NULL value in") ||
-         line.starts_with("CHECK constraint failed") ||
+         line.starts_with("non-unique entry in index") || line.contains(" value in ") ||
+         line.contains("values differ from index") || line.starts_with("CHECK constraint failed") ||
          line.starts_with("malformed inverted index");
+}
+
+/// Opens a database that is not the pool's own, and may be in WAL mode.
+std::unique_ptr<Session> open_foreign(const Target& target, const DbPoolOptions& options) {
+  auto session = std::make_unique<Session>(target);
+  // Without locks there is no shared memory, and a WAL then opens in exclusive mode only.
+  if (options.no_lock) session->run_script("PRAGMA locking_mode = EXCLUSIVE");
+  return session;
 }
 
 }  // namespace
@@ -82,7 +90,7 @@ std::unique_ptr<Session> open_source(const fs::path& file, const Errand& errand)
   }
 
   auto opened = attempt([&] {
-    auto session = std::make_unique<Session>(target);
+    auto session = open_foreign(target, errand.options);
     session->obey(&errand.stop);
     warm_up(*session);
     return session;
@@ -115,11 +123,12 @@ void settle_sidecars(const fs::path& file, const DbPoolOptions& options) {
   const fs::path journal = files::sidecar(file, "-journal");
   if (!files::exists(wal) && !files::exists(journal)) return;
   {
-    Session session(target_for(options, file, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE));
-    session.run_script("BEGIN EXCLUSIVE");
+    const auto session = open_foreign(
+        target_for(options, file, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE), options);
+    session->run_script("BEGIN EXCLUSIVE");
     // SQLite has now recovered from whatever was of use, and nobody else is writing. So a sidecar
     // that it is not using holds nothing. Its own go when it closes, if it is the last to.
-    const bool in_wal = session.sql().query_one<std::string>("PRAGMA journal_mode") == "wal";
+    const bool in_wal = session->sql().query_one<std::string>("PRAGMA journal_mode") == "wal";
     files::remove(journal);
     if (!in_wal) files::remove(wal);
   }

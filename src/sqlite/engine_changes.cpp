@@ -161,6 +161,10 @@ Rest Engine::change_turn() {
       applying ? pending->change->apply(storage_, corrupt_, errand)
                : pending->change->prepare(storage_, errand);
     });
+    // A migration or on_connect that was stopped fails with SQLite's bare "interrupted".
+    if (!status && status.error().sqlite_code() == SQLITE_INTERRUPT && pending->stop.requested()) {
+      status = std::unexpected(stop_error(pending->stop.reason()));
+    }
     if (applying || !status) {
       finish_change(*pending, std::move(status));
       continue;

@@ -45,7 +45,11 @@ void Storage::move_to(const fs::path& path, StopFlag& stop) {
   }
   seal_or_throw(stop);
   close();
-  open(path, stop);
+  const Result<void> opened = attempt([&] { open(path, stop); });
+  if (!opened && !damage_) {
+    throw SqlError(opened.error().with_context("the pool is now closed").with_outcome_unknown());
+  }
+  or_throw(opened);
 }
 
 void Storage::swap_in(std::unique_ptr<files::Scratch> scratch, bool corrupt, const Errand& errand) {
@@ -58,12 +62,10 @@ void Storage::swap_in(std::unique_ptr<files::Scratch> scratch, bool corrupt, con
 
   const fs::path file = path_;
   corrupt |= !database_ || database_->moved();
-  if (!corrupt && database_->mode() == JournalMode::Wal) {
-    const Result<void> emptied =
-        attempt([&] { Checkpointer::empty(database_->session(writer_seat, &errand.stop)); });
-    if (Session* writer = database_->existing(writer_seat)) writer->obey(nullptr);
-    corrupt = !emptied && emptied.error().kind() == DbError::Corrupt;
-    if (!corrupt) or_throw(emptied);
+  if (!corrupt) {
+    const Result<void> quiet = attempt([&] { quiesce(errand.stop); });
+    corrupt = !quiet && quiet.error().kind() == DbError::Corrupt;
+    if (!corrupt) or_throw(quiet);
   }
   seal_or_throw(errand.stop);
 
@@ -86,6 +88,21 @@ void Storage::swap_in(std::unique_ptr<files::Scratch> scratch, bool corrupt, con
     setting_.log.error("the pool is closed after a failed swap: {}", opened.error().message());
   }
   if (!outcome) throw SqlError(renamed ? outcome.error().with_outcome_unknown() : outcome.error());
+}
+
+void Storage::quiesce(const StopFlag& stop) {
+  if (database_->mode() == JournalMode::Delete) {
+    // On a connection of its own, since the writer would lock the attached databases too.
+    Session probe(target_for(setting_.options, path_, SQLITE_OPEN_READWRITE));
+    probe.obey(&stop);
+    return probe.run_script("BEGIN EXCLUSIVE");
+  }
+  Session& writer = database_->session(writer_seat, &stop);
+  const Result<void> emptied = attempt([&] { Checkpointer::empty(writer); });
+  writer.obey(nullptr);
+  if (writer.failed_sync()) database_->sync_fault().record(*writer.failed_sync());
+  if (writer.spent()) database_->discard(writer_seat);
+  or_throw(emptied);
 }
 
 void Storage::vacate(bool corrupt) {

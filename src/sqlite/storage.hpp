@@ -27,6 +27,8 @@ class Storage {
  private:
   void open(const fs::path& path, const StopFlag& stop);
   void adopt(std::unique_ptr<Database> database);
+  /// Gets everything into the main file. Throws `Busy` if a transaction is open elsewhere.
+  void quiesce(const StopFlag& stop);
   void vacate(bool corrupt);
   void set_aside(const fs::path& file);
 
