@@ -1,6 +1,8 @@
 include(GoogleTest)
 
 add_library(copool_test_support STATIC
+  support/child.cpp
+  support/faults.cpp
   support/fixture.cpp
   support/log_capture.cpp
   support/manual_clock.cpp

@@ -14,3 +14,4 @@ copool_test(sqlite
 target_link_libraries(sqlite_test PRIVATE sqlite_test_support)
 
 add_subdirectory(gcc12)
+add_subdirectory(lifecycle)

@@ -1,0 +1,5 @@
+copool_test(lifecycle
+  files_test.cpp
+  lifecycle_test.cpp
+  migration_test.cpp)
+target_link_libraries(lifecycle_test PRIVATE sqlite_test_support)
