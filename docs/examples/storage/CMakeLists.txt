@@ -1,0 +1,3 @@
+copool_example(lifecycle)
+copool_example(migrations)
+copool_example(snapshots)
