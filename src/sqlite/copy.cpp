@@ -20,6 +20,12 @@ bool is_repairable(std::string_view line) {
          line.starts_with("malformed inverted index");
 }
 
+/// Whether the line is about a page that the disk did not give, which says nothing of its content.
+bool is_read_failure(std::string_view line) {
+  return line.contains(fmt::format("unable to get the page. error code={}", SQLITE_IOERR_READ)) ||
+         line.contains("failed to get page");
+}
+
 /// Opens a database that is not the pool's own, and may be in WAL mode.
 std::unique_ptr<Session> open_foreign(const Target& target, const DbPoolOptions& options) {
   auto session = std::make_unique<Session>(target);
@@ -109,6 +115,10 @@ std::unique_ptr<Session> open_source(const fs::path& file, const Errand& errand)
 void check_integrity(Connection& db, const fs::path& shown_as) {
   const auto lines = db.query_all<std::string>("PRAGMA main.integrity_check");
   if (lines.size() == 1 && lines.front() == "ok") return;
+  if (std::ranges::any_of(lines, is_read_failure)) {
+    throw SqlError(sqlite_error(SQLITE_IOERR_READ, fmt::format("{}: {}", shown_as.native(),
+                                                               sqlite3_errstr(SQLITE_IOERR_READ))));
+  }
   const auto damage = std::ranges::find_if_not(lines, is_repairable);
   if (damage != lines.end()) {
     throw SqlError(

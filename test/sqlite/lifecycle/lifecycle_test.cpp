@@ -373,6 +373,20 @@ TEST_F(Corruption, CheckIntegrityFindsDamageThatNoCallHasMet) {
   EXPECT_TRUE(pool.is_corrupt());
 }
 
+TEST_F(Corruption, APageThatTheDiskFailsToGiveIsNotDamage) {
+  options.vfs = hooked_vfs();
+  Outsider(make_database("app.db", 1)).run("INSERT INTO t VALUES (zeroblob(9000))");
+  open();
+  for (const int page : {2, 3}) {  // a table's, and one that a long value overflows into
+    const VfsHook hook([&](const Io& asked, const VfsHook::Perform& perform) {
+      const bool fail = asked.op == Io::Op::Read && asked.offset / 4096 == page - 1;
+      return fail ? SQLITE_IOERR_READ : perform();
+    });
+    EXPECT_TRUE(fails(await(pool.check_integrity()), DbError::Sql, "disk I/O error"));
+  }
+  EXPECT_TRUE(ok(await(pool.check_integrity())));
+}
+
 TEST_F(Corruption, AnIndexOutOfStepIsLeftForSqlToRepair) {
   Outsider(file).run(R"(
     CREATE TABLE t(x, y); CREATE INDEX i ON t(x); INSERT INTO t VALUES (1, 2);
