@@ -5,6 +5,7 @@
 #include "sqlite/sql_text.hpp"
 
 #include <limits>
+#include <thread>
 #include <utility>
 
 namespace copool::detail {
@@ -167,6 +168,13 @@ void Database::undo_torn_write(const StopFlag* stop) {
   // A read-only connection cannot roll back the journal of a writer that died, and fails on it.
   if (setting_.options.read_only || !files::exists(files::sidecar(path_, "-journal")) || moved()) {
     return;
+  }
+  // One at a time: while one connection tries, SQLite can let another in this process take the
+  // journal for a live writer's, and read the torn file.
+  std::unique_lock turn(rescue_mutex_, std::defer_lock);
+  while (!turn.try_lock()) {
+    if (stop != nullptr) throw_if_stopped(*stop);
+    std::this_thread::sleep_for(std::chrono::milliseconds(1));
   }
   Session rescuer(target(SQLITE_OPEN_READWRITE));
   rescuer.obey(stop);

@@ -94,6 +94,7 @@ class Database {
 
   /// A connection that no seat has. It syncs the WAL, or keeps a database in memory alive.
   std::unique_ptr<Session> anchor_;
+  std::mutex rescue_mutex_;
   /// Held to change a slot, and to reach into another thread's.
   Mutex slots_mutex_;
   std::vector<Slot> slots_;
