@@ -1,0 +1,34 @@
+# The tests that also run against a library with a safeguard taken out.
+add_library(torture_checks OBJECT disk.cpp order_test.cpp storage_test.cpp torture.cpp)
+target_link_libraries(torture_checks PUBLIC sqlite_test_support)
+target_precompile_headers(torture_checks REUSE_FROM copool_test_support)
+copool_warnings(torture_checks)
+
+copool_test(torture chaos_test.cpp soak_test.cpp)
+target_link_libraries(torture_test PRIVATE torture_checks)
+
+add_executable(sabotaged_test)
+target_link_libraries(sabotaged_test PRIVATE torture_checks GTest::gmock_main)
+
+# sabotage(NAME FILE OLD NEW TEST COMPLAINT) links sabotaged_test with a copy of src/FILE that has
+# NEW for OLD, ahead of the library. The test Sabotage.NAME passes if TEST then says COMPLAINT.
+function(sabotage name file old new test complaint)
+  set(original ${PROJECT_SOURCE_DIR}/src/${file})
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${original})
+  file(READ ${original} code)
+  string(REPLACE "${old}" "${new}" changed "${code}")
+  if(changed STREQUAL code)
+    message(FATAL_ERROR "src/${file} no longer has \"${old}\": update the sabotage ${name}.")
+  endif()
+  file(CONFIGURE OUTPUT ${name}.cpp CONTENT "@changed@" @ONLY)
+  target_sources(sabotaged_test PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/${name}.cpp)
+  add_test(NAME Sabotage.${name} COMMAND sabotaged_test --gtest_filter=${test})
+  set_tests_properties(Sabotage.${name} PROPERTIES PASS_REGULAR_EXPRESSION "${complaint}")
+endfunction()
+
+sabotage(NoSharedSync sqlite/wal.cpp
+  "wal->pMethods->xSync(wal, SQLITE_SYNC_NORMAL)" "SQLITE_OK"
+  "*PowerCut*/SharedSync" "was acknowledged, and is lost")
+sabotage(LooseSnapshots sqlite/scheduler.cpp
+  "job->ticket >= seat.horizon" "false"
+  "*Order*/SharedSync" "missed a write")
