@@ -9,6 +9,8 @@ target_link_libraries(torture_test PRIVATE torture_checks)
 
 add_executable(sabotaged_test)
 target_link_libraries(sabotaged_test PRIVATE torture_checks GTest::gmock_main)
+# A unity build brings in the originals too. The linker keeps the first definition, which is ours.
+target_link_options(sabotaged_test PRIVATE LINKER:--allow-multiple-definition)
 
 # sabotage(NAME FILE OLD NEW TEST COMPLAINT) links sabotaged_test with a copy of src/FILE that has
 # NEW for OLD, ahead of the library. The test Sabotage.NAME passes if TEST then says COMPLAINT.

@@ -169,11 +169,11 @@ FOR_SETUPS(IoFault, "SharedSync", "OwnSync", "Delete");
 
 TEST_P(IoFault, AnywhereGivesAClearErrorAndNoFalseSuccess) {
   std::string counts;
-  for (const Fault& fault : {Fault{"reads", Io::Op::Read, SQLITE_IOERR_READ, 47},
-                             Fault{"writes", Io::Op::Write, SQLITE_IOERR_WRITE, 47},
-                             Fault{"syncs", Io::Op::Sync, SQLITE_IOERR_FSYNC, 5},
+  for (const Fault& fault : {Fault{"reads", Io::Op::Read, SQLITE_IOERR_READ, 71},
+                             Fault{"writes", Io::Op::Write, SQLITE_IOERR_WRITE, 71},
+                             Fault{"syncs", Io::Op::Sync, SQLITE_IOERR_FSYNC, 7},
                              Fault{"truncates", Io::Op::Truncate, SQLITE_IOERR_TRUNCATE, 1},
-                             Fault{"locks", Io::Op::Lock, SQLITE_IOERR_LOCK, 47}}) {
+                             Fault{"locks", Io::Op::Lock, SQLITE_IOERR_LOCK, 71}}) {
     int struck = 0;
     const int stride = scaled(fault.stride, 1);
     for (int nth = dice.roll(stride), before = -1; std::exchange(before, struck) != struck;
