@@ -42,8 +42,27 @@ PoolEngine::PoolEngine(Driver driver, PoolOptions options, std::source_location 
   }
 }
 
-void PoolEngine::acquire(Claim& claim) noexcept {
+Slot* PoolEngine::try_acquire(std::source_location where) noexcept {
   call("the before_acquire hook", driver_.hooks.before_acquire);
+  // Some checkouts go through the event loop anyway, or a caller in a loop could starve it.
+  constexpr unsigned yield_every = 64;
+  thread_local unsigned checkouts = 0;
+  if (++checkouts % yield_every == 0) return nullptr;
+
+  const TimePoint now = clock_->now();
+  Slot* slot = nullptr;
+  {
+    Later later(*this);
+    const Lock lock(mutex_);
+    if (!refusal_) slot = take_idle(now, later);
+    if (slot == nullptr) return nullptr;
+    lend(*slot, where, now, now);
+  }
+  call("the on_checkout hook", driver_.hooks.on_checkout, *slot);
+  return slot;
+}
+
+void PoolEngine::acquire(Claim& claim) noexcept {
   const TimePoint now = clock_->now();
   claim.arrived = now;
 
@@ -54,7 +73,7 @@ void PoolEngine::acquire(Claim& claim) noexcept {
     if (refusal_) return refuse(claim, *refusal_, later);
     slot = take_idle(now, later);
     if (slot == nullptr) return enqueue(claim, later);
-    lend(*slot, claim, now);
+    lend(*slot, claim.where, claim.arrived, now);
   }
   hand_over(*slot, claim);
 }
@@ -77,7 +96,9 @@ Slot* PoolEngine::take_idle(TimePoint now, Later& later) {
 void PoolEngine::enqueue(Claim& claim, Later& later) {
   const Duration timeout = claim.checkout_timeout.value_or(options_.checkout_timeout);
   const std::size_t room = options_.max_size - size_ + destroying_;
-  if (timeout < Duration::zero()) {
+  if (claim.stop != nullptr && claim.stop->requested()) {
+    refuse(claim, error(DbError::Cancelled, "the checkout was cancelled"), later);
+  } else if (timeout < Duration::zero()) {
     refuse(claim, error(DbError::Other, "checkout_timeout must not be negative"), later);
   } else if (timeout == Duration::zero()) {
     // Without this, a pool whose callers never wait would never get a connection.
@@ -90,6 +111,7 @@ void PoolEngine::enqueue(Claim& claim, Later& later) {
            later);
   } else {
     claim.deadline = after(claim.arrived, timeout);
+    claim.waits_in = this;
     waiting_.push(claim);
   }
   rebalance(later);
@@ -97,6 +119,7 @@ void PoolEngine::enqueue(Claim& claim, Later& later) {
 
 void PoolEngine::dequeue(Claim& claim) {
   Errand* const errand = std::exchange(claim.connect, nullptr);
+  claim.waits_in = nullptr;
   if (claim.queued()) (errand != nullptr ? sponsors_ : waiting_).remove(claim);
   if (errand == nullptr) return;
 
@@ -112,7 +135,7 @@ void PoolEngine::dequeue(Claim& claim) {
 void PoolEngine::withdraw(Claim& claim) noexcept {
   Later later(*this);
   const Lock lock(mutex_);
-  if (!claim.queued()) return;
+  if (claim.waits_in != this) return;
   refuse(claim, error(DbError::Cancelled, "the checkout was cancelled"), later);
   rebalance(later);
 }
@@ -135,12 +158,12 @@ void PoolEngine::expire(Claim& claim, bool connecting, Later& later) {
   refuse(claim, error(DbError::Timeout, text), later);
 }
 
-void PoolEngine::lend(Slot& slot, const Claim& claim, TimePoint now) {
+void PoolEngine::lend(Slot& slot, std::source_location where, TimePoint asked, TimePoint now) {
   slot.since = now;
-  slot.leased_at = claim.where;
+  slot.leased_at = where;
   slot.deadline = after(now, options_.leak_threshold);
   leased_.push(slot);
-  meter_.checked_out(now - claim.arrived);
+  meter_.checked_out(now - asked);
   if (slot.deadline != never) set_alarm();
 }
 
@@ -190,7 +213,7 @@ void PoolEngine::place(std::unique_ptr<Slot> slot, Claim* claim, TimePoint now, 
     }
   }
   dequeue(*claim);
-  lend(*slot, *claim, now);
+  lend(*slot, claim->where, claim->arrived, now);
   later.add([this, lent = slot.release(), claim] { hand_over(*lent, *claim); });
 }
 

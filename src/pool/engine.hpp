@@ -58,13 +58,16 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   /// Call once, before anything else.
   void attach(const asio::any_io_executor& executor);
 
+  /// Calls `before_acquire`, and leases a slot if that needs no wait.
+  Slot* try_acquire(std::source_location where) noexcept;
   void acquire(Claim& claim) noexcept;
-  /// Refuses the claim with `Cancelled`, if it is still waiting.
+  /// Refuses the claim with `Cancelled`, if it is waiting in this pool.
   void withdraw(Claim& claim) noexcept;
   void check_in(Slot& slot, bool reusable) noexcept;
 
-  /// Starts maintenance, and makes `min_idle` connections.
-  void start(Watch& watch) noexcept;
+  /// Starts maintenance, and the connects for `min_idle`.
+  void start() noexcept;
+  /// Also waits for the connects that are already running.
   void warm_up(Watch& watch, std::size_t target) noexcept;
   void drain(Watch& watch, Duration timeout) noexcept;
   void withdraw(Watch& watch) noexcept;
@@ -102,7 +105,8 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   Slot* take_idle(TimePoint now, Later& later) REQUIRES(mutex_);
   void enqueue(Claim& claim, Later& later) REQUIRES(mutex_);
   void dequeue(Claim& claim) REQUIRES(mutex_);
-  void lend(Slot& slot, const Claim& claim, TimePoint now) REQUIRES(mutex_);
+  void lend(Slot& slot, std::source_location where, TimePoint asked, TimePoint now)
+      REQUIRES(mutex_);
   void hand_over(Slot& slot, Claim& claim) noexcept;
   /// Gives a clean connection to `claim`, else to the first waiter, else to the idle list.
   void place(std::unique_ptr<Slot> slot, Claim* claim, TimePoint now, Later& later)
@@ -144,7 +148,6 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   void set_alarm() REQUIRES(mutex_);
   void maintain(TimePoint now, Later& later) REQUIRES(mutex_);
   void refill(Later& later) REQUIRES(mutex_);
-  void await_connects(Watch& watch, Later& later) REQUIRES(mutex_);
   /// Settles each watch for which `outcome` gives one.
   void settle_watches(const std::function<std::optional<Result<std::size_t>>(Watch&)>& outcome,
                       Later& later) REQUIRES(mutex_);

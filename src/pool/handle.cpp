@@ -6,6 +6,33 @@ namespace copool {
 namespace detail {
 namespace {
 
+/// A `get` or an `acquire` that goes through the event loop.
+class Checkout final : public Returning<Result<Loan>, Awaited>, private Claim {
+ public:
+  Checkout(std::shared_ptr<PoolEngine> pool, const CallOptions& options,
+           std::source_location called_at)
+      : pool_(std::move(pool)) {
+    checkout_timeout = options.checkout_timeout;
+    where = called_at;
+  }
+
+ private:
+  void start() noexcept override { pool_->acquire(*this); }
+  void cancel(Stop /*why*/) noexcept override { pool_->withdraw(static_cast<Claim&>(*this)); }
+  void grant(Slot& slot) noexcept override {
+    outcome_.emplace(pool_, slot);
+    deliver();
+  }
+  void refuse(DbError error) noexcept override {
+    outcome_ = std::unexpected(std::move(error));
+    deliver();
+  }
+  Result<Loan> take_result() override { return std::move(outcome_); }
+
+  const std::shared_ptr<PoolEngine> pool_;
+  Result<Loan> outcome_;
+};
+
 /// A call that waits for the pool as a whole. `T` is `std::size_t` or `void`.
 template <class T>
 class Wait final : public Returning<Result<T>, Awaited>, private Watch {
@@ -66,8 +93,10 @@ PoolHandle::PoolHandle(const asio::any_io_executor& executor, Driver driver, Poo
 }
 
 asio::awaitable<void> PoolHandle::start() const {
-  return ignore_outcome(await_operation<Wait<void>>(
-      engine_, [](PoolEngine& pool, Watch& watch) { pool.start(watch); }));
+  return ignore_outcome(await_operation<Wait<void>>(engine_, [](PoolEngine& pool, Watch& watch) {
+    pool.start();
+    pool.warm_up(watch, 0);
+  }));
 }
 
 asio::awaitable<Result<std::size_t>> PoolHandle::warm_up(std::size_t target) const {
@@ -94,33 +123,12 @@ const asio::any_io_executor& Awaited::home() const noexcept {
   return none;
 }
 
-CheckoutBase::CheckoutBase(std::shared_ptr<PoolEngine> pool, const CallOptions& options,
-                           std::source_location called_at) noexcept
-    : pool_(std::move(pool)) {
-  checkout_timeout = options.checkout_timeout;
-  where = called_at;
-}
+Slot* take_at_once(PoolEngine& pool, std::source_location where) { return pool.try_acquire(where); }
 
-CheckoutBase::~CheckoutBase() {
-  if (slot_ != nullptr) pool_->check_in(*slot_, /*reusable=*/true);
-}
-
-void CheckoutBase::start() noexcept { pool_->acquire(*this); }
-void CheckoutBase::cancel(Stop /*why*/) noexcept { pool_->withdraw(static_cast<Claim&>(*this)); }
-
-void CheckoutBase::grant(Slot& slot) noexcept {
-  slot_ = &slot;
-  deliver();
-}
-
-void CheckoutBase::refuse(DbError error) noexcept {
-  error_ = std::move(error);
-  deliver();
-}
-
-Result<Loan> CheckoutBase::take_loan() noexcept {
-  if (error_) return std::unexpected(std::move(*error_));
-  return Result<Loan>(std::in_place, std::move(pool_), *std::exchange(slot_, nullptr));
+asio::awaitable<Result<Loan>> wait_for_loan(std::shared_ptr<PoolEngine> pool,
+                                            const CallOptions& options,
+                                            std::source_location where) {
+  return await_operation<Checkout>(std::move(pool), options, where);
 }
 
 }  // namespace detail
@@ -131,7 +139,7 @@ Semaphore::Semaphore(const asio::any_io_executor& executor, SemaphoreOptions opt
 
 asio::awaitable<Result<Permit>> Semaphore::acquire(CallOptions options,
                                                    std::source_location where) const {
-  return detail::await_operation<detail::Checkout<Permit>>(handle_.engine(), options, where);
+  return detail::check_out<Permit>(handle_.engine(), options, where);
 }
 
 PoolMetrics Semaphore::metrics() const noexcept {

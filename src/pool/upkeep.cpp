@@ -93,7 +93,7 @@ void PoolEngine::refill(Later& later) {
   }
 }
 
-void PoolEngine::start(Watch& watch) noexcept {
+void PoolEngine::start() noexcept {
   Later later(*this);
   const Lock lock(mutex_);
   if (refusal_) {
@@ -102,7 +102,7 @@ void PoolEngine::start(Watch& watch) noexcept {
     next_maintenance_ = after(clock_->now(), options_.maintenance_interval);
   }
   refill(later);
-  await_connects(watch, later);
+  rebalance(later);
 }
 
 void PoolEngine::warm_up(Watch& watch, std::size_t target) noexcept {
@@ -111,10 +111,6 @@ void PoolEngine::warm_up(Watch& watch, std::size_t target) noexcept {
   while (!refusal_ && size_ < options_.max_size && size_ - destroying_ < target) {
     connect(nullptr, later);
   }
-  await_connects(watch, later);
-}
-
-void PoolEngine::await_connects(Watch& watch, Later& later) {
   if (refusal_) {
     later.add([&watch, why = *refusal_] { watch.settle(std::unexpected(why)); });
   } else if (connecting_ == 0) {

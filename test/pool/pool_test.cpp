@@ -126,6 +126,21 @@ TEST_F(Checkout, CompletesOnTheCallersExecutorAfterAReleaseElsewhere) {
   EXPECT_TRUE(served);
 }
 
+asio::awaitable<int> spin_until(Pool<Plain> pool, const bool& interrupted) {
+  int checkouts = 0;
+  for (; !interrupted && checkouts < 1000; ++checkouts) {
+    const auto lease = co_await pool.get();
+  }
+  co_return checkouts;
+}
+
+TEST_F(Checkout, InALoopLetsOtherHandlersRun) {
+  bool interrupted = false;
+  const auto interrupt = [&](Plain&) { asio::post(io, [&] { interrupted = true; }); };
+  const auto pool = make<Plain>({}, {.on_checkin = interrupt});
+  EXPECT_LT(await(spin_until(pool, interrupted)), 100);
+}
+
 TEST_F(Checkout, GivesTheErrorOfAFailedConnect) {
   const auto pool = make({.max_size = 1});
   server.to_connect = Reply::Fail;

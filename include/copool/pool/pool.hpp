@@ -52,7 +52,7 @@ class Pool {
   asio::awaitable<Result<Lease<C>>> get(
       CallOptions options = {},
       std::source_location where = std::source_location::current()) const {
-    return detail::await_operation<detail::Checkout<Lease<C>>>(handle_.engine(), options, where);
+    return detail::check_out<Lease<C>>(handle_.engine(), options, where);
   }
 
   /// Connects, all at once, until the pool has `target` connections or is full. Gives how many

@@ -18,6 +18,10 @@ struct Claim : Waiter {
 
   std::optional<Duration> checkout_timeout;
   std::source_location where;
+  /// For a claim that is cancelled from another thread: once requested, it is no longer queued.
+  const StopFlag* stop = nullptr;
+  /// The pool that it waits in, written under that pool's lock.
+  std::atomic<const PoolEngine*> waits_in = nullptr;
   /// The connect that is running for this claim, if one is. The pool's lock guards it.
   Errand* connect = nullptr;
 
@@ -31,39 +35,21 @@ class Awaited : public Operation {
   const asio::any_io_executor& home() const noexcept final;
 };
 
-/// The part of `get` and `acquire` that is the same for every type.
-class CheckoutBase : public Awaited, private Claim {
- public:
-  CheckoutBase(std::shared_ptr<PoolEngine> pool, const CallOptions& options,
-               std::source_location called_at) noexcept;
-  ~CheckoutBase() override;
-
- protected:
-  Result<Loan> take_loan() noexcept;
-
- private:
-  void start() noexcept final;
-  void cancel(Stop why) noexcept final;
-  void grant(Slot& slot) noexcept final;
-  void refuse(DbError error) noexcept final;
-
-  std::shared_ptr<PoolEngine> pool_;
-  Slot* slot_ = nullptr;
-  std::optional<DbError> error_;
-};
+/// Begins a checkout, and ends it too if a slot is free. Null means go on with `wait_for_loan`.
+Slot* take_at_once(PoolEngine& pool, std::source_location where);
+asio::awaitable<Result<Loan>> wait_for_loan(std::shared_ptr<PoolEngine> pool,
+                                            const CallOptions& options, std::source_location where);
 
 /// `Holder` is a lease or a permit.
 template <class Holder>
-class Checkout final : public Returning<Result<Holder>, CheckoutBase> {
- public:
-  using Returning<Result<Holder>, CheckoutBase>::Returning;
-
- private:
-  Result<Holder> take_result() override {
-    Result<Loan> loan = this->take_loan();
-    if (!loan) return std::unexpected(std::move(loan.error()));
-    return Result<Holder>(std::in_place, std::move(*loan));
+asio::awaitable<Result<Holder>> check_out(std::shared_ptr<PoolEngine> pool, CallOptions options,
+                                          std::source_location where) {
+  if (Slot* const slot = take_at_once(*pool, where)) {
+    co_return Holder(Loan(std::move(pool), *slot));
   }
-};
+  Result<Loan> loan = co_await wait_for_loan(pool, options, where);
+  if (!loan) co_return std::unexpected(std::move(loan.error()));
+  co_return Holder(std::move(*loan));
+}
 
 }  // namespace copool::detail
