@@ -32,8 +32,12 @@ write_basic_package_version_file(copool-config-version.cmake COMPATIBILITY AnyNe
 
 install(TARGETS copool EXPORT copool-targets)
 install(EXPORT copool-targets NAMESPACE copool:: DESTINATION ${package_dir})
-install(DIRECTORY ${PROJECT_SOURCE_DIR}/include/copool TYPE INCLUDE)
+install(DIRECTORY ${PROJECT_SOURCE_DIR}/include/copool TYPE INCLUDE PATTERN "postgres*" EXCLUDE)
 install(FILES
   ${CMAKE_CURRENT_BINARY_DIR}/copool-config.cmake
   ${CMAKE_CURRENT_BINARY_DIR}/copool-config-version.cmake
   DESTINATION ${package_dir})
+
+if(COPOOL_WITH_POSTGRES)
+  add_subdirectory(postgres)
+endif()

@@ -16,12 +16,17 @@ target_precompile_headers(copool_test_support PRIVATE
   <boost/pfr/core.hpp> <gmock/gmock.h> <spdlog/fmt/fmt.h> <filesystem> <future>)
 copool_warnings(copool_test_support)
 
-# copool_test(NAME SOURCES...) makes the test program NAME_test.
-function(copool_test name)
+# copool_test_program(NAME SOURCES...) makes the test program NAME_test.
+function(copool_test_program name)
   add_executable(${name}_test ${ARGN})
   target_link_libraries(${name}_test PRIVATE copool_test_support GTest::gmock_main)
   target_precompile_headers(${name}_test REUSE_FROM copool_test_support)
   copool_warnings(${name}_test)
+endfunction()
+
+# copool_test(NAME SOURCES...) also gives each of its tests to CTest.
+function(copool_test name)
+  copool_test_program(${name} ${ARGN})
   gtest_discover_tests(${name}_test DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 endfunction()
 
@@ -31,3 +36,6 @@ add_subdirectory(sqlite)
 add_subdirectory(snapshot)
 add_subdirectory(observe)
 add_subdirectory(torture)
+if(COPOOL_WITH_POSTGRES)
+  add_subdirectory(postgres)
+endif()

@@ -1,0 +1,7 @@
+#pragma once
+
+// PgPool and PgConnection. Link copool::postgres.
+
+#include <copool/postgres/connection.hpp>
+#include <copool/postgres/options.hpp>
+#include <copool/postgres/pool.hpp>

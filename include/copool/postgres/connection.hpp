@@ -1,0 +1,48 @@
+#pragma once
+
+#include <copool/core/queries.hpp>
+
+#include <memory>
+
+struct pg_conn;  // libpq's PGconn
+
+namespace copool {
+namespace detail {
+class PgSession;
+}
+
+/// A PostgreSQL connection, as a closure sees it. The verbs are those of `Queries`, with the
+/// parameters `$1`, `$2` and so on, whose types the server infers.
+///
+/// A failed statement aborts the whole transaction; to carry on after one, run it in `savepoint`.
+class PgConnection : public Queries<PgConnection> {
+ public:
+  explicit PgConnection(std::unique_ptr<detail::PgSession> session) noexcept;
+  PgConnection(PgConnection&&) noexcept;
+  PgConnection& operator=(PgConnection&&) noexcept;
+  ~PgConnection();
+
+  /// Runs any number of statements, without parameters, and stops at the first that fails.
+  void execute_script(std::string_view sql);
+
+  /// The `PGconn`, inside the call's transaction, for COPY and the rest of libpq. Read every result
+  /// before the next verb, and do not end the transaction or reset the connection.
+  pg_conn* native_handle();
+
+  /// True if the connection is broken, or the server has spoken unasked, as it does on shutdown.
+  bool has_pending_data() const;
+
+ private:
+  friend Queries<PgConnection>;
+  friend detail::PgSession;
+
+  detail::CursorHandle start(std::string_view sql, std::span<const detail::Param> params,
+                             bool streaming);
+  void begin_savepoint();
+  void release_savepoint();
+  void rollback_savepoint() noexcept;
+
+  std::unique_ptr<detail::PgSession> session_;
+};
+
+}  // namespace copool

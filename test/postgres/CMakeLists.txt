@@ -1,0 +1,8 @@
+copool_test_program(postgres failover_test.cpp pg_pool_test.cpp query_test.cpp)
+target_link_libraries(postgres_test PRIVATE copool::postgres)
+
+# One entry, so that all the tests share one cluster. GTEST_FILTER picks among them.
+add_test(NAME Postgres.AgainstARealPrimaryAndReplica
+  COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/cluster.sh run $<TARGET_FILE:postgres_test>)
+target_compile_definitions(postgres_test PRIVATE
+  COPOOL_CLUSTER_SCRIPT="${CMAKE_CURRENT_SOURCE_DIR}/cluster.sh")
