@@ -48,8 +48,9 @@ struct FieldList {
 
   template <class T>
   static T read(const Cursor& row) {
-    int column = 0;
-    return T{read_value<std::remove_cv_t<Fields>>(row, column++)...};  // braces fix the order
+    return [&]<int... Column>(std::integer_sequence<int, Column...>) {
+      return T{read_value<std::remove_cv_t<Fields>>(row, Column)...};
+    }(std::make_integer_sequence<int, size>{});
   }
 };
 
