@@ -1,4 +1,5 @@
 target_sources(copool PRIVATE
+  census.cpp
   clock.cpp
   cursor.cpp
   error.cpp
@@ -6,6 +7,7 @@ target_sources(copool PRIVATE
   loop.cpp
   meter.cpp
   operation.cpp
+  request_scope.cpp
   strand.cpp
   tenancy.cpp
   thread_group.cpp

@@ -1,6 +1,9 @@
 #include "core/loop.hpp"
 
 #include <boost/asio/post.hpp>
+#include <boost/asio/steady_timer.hpp>
+#include <boost/asio/strand.hpp>
+#include <boost/asio/thread_pool.hpp>
 #include <vector>
 
 namespace copool::detail {
@@ -19,6 +22,12 @@ Loop& Loop::of(const asio::any_io_executor& executor) {
 
   asio::execution_context& context = asio::query(executor, asio::execution::context);
   if (recent.context != &context || recent.alive.expired()) {
+    if (!asio::has_service<Loop>(context)) {
+      // Services shut down newest first, and our threads use these two until we have.
+      std::ignore = asio::make_strand(executor);
+      if (executor.target_type() != typeid(asio::thread_pool::executor_type))
+        std::ignore = asio::steady_timer(executor);
+    }
     Loop& loop = asio::use_service<Loop>(context);
     recent = {&context, loop.alive_, &loop};
   }
@@ -129,6 +138,7 @@ void Loop::shutdown() {
     const Lock lock(inbox_mutex_);
     shutting_down_ = true;
   }
+  while (posting_ > 0) std::this_thread::yield();
   std::vector<Operation*> pending;
   Chain abandoned;
   {
@@ -137,7 +147,6 @@ void Loop::shutdown() {
     for (Operation& operation : roster_) pending.push_back(&operation);
     abandoned = std::exchange(ready_, {});
   }
-
   // Last first, so that stopping a running call does not let a queued one start.
   for (std::size_t i = pending.size(); i > 0; --i) pending[i - 1]->cancel(Stop::Abandoned);
   tenants_->evict_all();
@@ -148,7 +157,6 @@ void Loop::shutdown() {
     }
     abandoned.append(std::exchange(inbox_, {}));
   }
-  while (posting_ > 0) std::this_thread::yield();
   threads_.join();
 
   while (Operation* operation = abandoned.pop()) delete operation;

@@ -8,6 +8,11 @@ Operation::~Operation() {
   if (loop_ != nullptr) loop_->strike(*this);
 }
 
+const asio::any_io_executor& Operation::home() const noexcept {
+  static const asio::any_io_executor none;
+  return none;
+}
+
 void Operation::deliver() noexcept { loop_->deliver(*this); }
 
 void Operation::launch(std::unique_ptr<Operation> operation, const asio::any_io_executor& caller,

@@ -110,7 +110,7 @@ class Strand::State : public std::enable_shared_from_this<State> {
     if (spin_pays_ && other_cores) {
       lock.unlock();
       while (!woken_.load(std::memory_order_relaxed) && steady_clock::now() - start < spin_limit) {
-        relax();
+        std::this_thread::yield();  // the event loop may need this very core
       }
       lock.lock();
       if (woken_) return true;

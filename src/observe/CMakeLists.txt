@@ -1,0 +1,4 @@
+target_sources(copool PRIVATE
+  labels.cpp
+  prometheus.cpp
+  registry.cpp)

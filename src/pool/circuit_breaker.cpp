@@ -1,5 +1,6 @@
 #include <copool/pool/circuit_breaker.hpp>
 
+#include "core/census.hpp"
 #include "core/log.hpp"
 #include "core/loop.hpp"
 
@@ -14,10 +15,11 @@ class Circuit {
   Circuit(std::shared_ptr<Clock> clock, CircuitBreakerOptions options, std::source_location where)
       : clock_(std::move(clock)),
         options_(std::move(options)),
-        made_at_(where),
-        log_(options_.logger, options_.name) {}
-
-  const std::source_location& made_at() const noexcept { return made_at_; }
+        log_(options_.logger, options_.name),
+        listing_(census::enrol([this, where](Inventory& all) {
+          all.breakers.push_back(
+              {options_.name, state(), options_.failure_threshold, options_.open_for, where});
+        })) {}
 
   State state() const {
     const Lock lock(mutex_);
@@ -81,7 +83,7 @@ class Circuit {
 
   const std::shared_ptr<Clock> clock_;
   const CircuitBreakerOptions options_;
-  const std::source_location made_at_;
+
   const Log log_;
 
   mutable Mutex mutex_;
@@ -92,6 +94,8 @@ class Circuit {
   /// Counts the times that the circuit opened or closed.
   std::uint64_t era_ GUARDED_BY(mutex_) = 0;
   bool probing_ GUARDED_BY(mutex_) = false;
+  /// Last, since the registry may look at all the rest for as long as it exists.
+  const census::Listing listing_;
 };
 
 Result<Pass> Pass::request(std::shared_ptr<Circuit> circuit) {

@@ -42,12 +42,32 @@ PoolEngine::PoolEngine(Driver driver, PoolOptions options, std::source_location 
   }
 }
 
-Slot* PoolEngine::try_acquire(std::source_location where) noexcept {
+PoolMetrics PoolEngine::metrics() const noexcept {
+  PoolMetrics metrics = meter_.read();
+  if (driver_.kind == PoolInfo::Kind::Semaphore) {
+    // A permit is made when it is first needed, but to a user they all exist.
+    metrics.total_created = metrics.total = options_.max_size;
+    metrics.total_destroyed = 0;
+    metrics.idle = metrics.total - metrics.in_use;
+  }
+  return metrics;
+}
+
+PoolInfo PoolEngine::info() const {
+  return {options_.name, driver_.kind, options_.max_size, options_.checkout_timeout,
+          metrics(),     made_at_};
+}
+
+Supply PoolEngine::supply() const {
+  return {this, options_.name, options_.max_size, driver_.kind == PoolInfo::Kind::Semaphore};
+}
+
+Slot* PoolEngine::try_acquire(std::source_location where, bool may_take) noexcept {
   call("the before_acquire hook", driver_.hooks.before_acquire);
   // Some checkouts go through the event loop anyway, or a caller in a loop could starve it.
   constexpr unsigned yield_every = 64;
   thread_local unsigned checkouts = 0;
-  if (++checkouts % yield_every == 0) return nullptr;
+  if (!may_take || ++checkouts % yield_every == 0) return nullptr;
 
   const TimePoint now = clock_->now();
   Slot* slot = nullptr;
@@ -118,7 +138,7 @@ void PoolEngine::enqueue(Claim& claim, Later& later) {
 }
 
 void PoolEngine::dequeue(Claim& claim) {
-  Errand* const errand = std::exchange(claim.connect, nullptr);
+  PoolErrand* const errand = std::exchange(claim.connect, nullptr);
   claim.waits_in = nullptr;
   if (claim.queued()) (errand != nullptr ? sponsors_ : waiting_).remove(claim);
   if (errand == nullptr) return;

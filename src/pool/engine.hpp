@@ -31,8 +31,8 @@ struct Watch {
 };
 
 /// A connect or a reset, which runs as a coroutine on the pool's strand.
-struct Errand : Waiter, std::enable_shared_from_this<Errand> {
-  ~Errand();
+struct PoolErrand : Waiter, std::enable_shared_from_this<PoolErrand> {
+  ~PoolErrand();
 
   std::shared_ptr<PoolEngine> pool;
   /// Counts the connects from 1. Zero for a reset.
@@ -58,8 +58,8 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   /// Call once, before anything else.
   void attach(const asio::any_io_executor& executor);
 
-  /// Calls `before_acquire`, and leases a slot if that needs no wait.
-  Slot* try_acquire(std::source_location where) noexcept;
+  /// Calls `before_acquire`, and leases a slot if it may and that needs no wait.
+  Slot* try_acquire(std::source_location where, bool may_take) noexcept;
   void acquire(Claim& claim) noexcept;
   /// Refuses the claim with `Cancelled`, if it is waiting in this pool.
   void withdraw(Claim& claim) noexcept;
@@ -74,13 +74,15 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   /// Begins a drain.
   void close() noexcept;
 
-  PoolMetrics metrics() const noexcept { return meter_.read(); }
+  PoolMetrics metrics() const noexcept;
+  PoolInfo info() const;
+  Supply supply() const;
   const PoolOptions& options() const noexcept { return options_; }
-  const std::source_location& made_at() const noexcept { return made_at_; }
+
   const Log& log() const noexcept { return log_; }
 
  private:
-  friend Errand;
+  friend PoolErrand;
 
   /// Declared before a `Lock`, it does its work after the lock is released.
   class Later {
@@ -135,12 +137,12 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   // errands.cpp: connects and resets.
   void connect(Claim* sponsor, Later& later) REQUIRES(mutex_);
   void reset(std::unique_ptr<Slot> slot, TimePoint now, Later& later) REQUIRES(mutex_);
-  void stop(Errand& errand, Stop why, Later& later) REQUIRES(mutex_);
-  void run(const std::shared_ptr<Errand>& errand);
-  asio::awaitable<void> perform(Errand& errand);
-  void finish(Errand& errand, Result<void> outcome);
-  void finish_connect(Errand& errand, Result<void> outcome);
-  void finish_reset(Errand& errand, const Result<void>& outcome);
+  void stop(PoolErrand& errand, Stop why, Later& later) REQUIRES(mutex_);
+  void run(const std::shared_ptr<PoolErrand>& errand);
+  asio::awaitable<void> perform(PoolErrand& errand);
+  void finish(PoolErrand& errand, Result<void> outcome);
+  void finish_connect(PoolErrand& errand, Result<void> outcome);
+  void finish_reset(PoolErrand& errand, const Result<void>& outcome);
   Duration errand_limit() const noexcept;
 
   // upkeep.cpp: deadlines, maintenance, warm-up and drain.

@@ -6,7 +6,7 @@
 
 namespace copool::detail {
 
-Errand::~Errand() {
+PoolErrand::~PoolErrand() {
   if (finished) return;
   // Only the destruction of its context drops a coroutine half way.
   {
@@ -25,7 +25,7 @@ Duration PoolEngine::errand_limit() const noexcept {
 }
 
 void PoolEngine::connect(Claim* sponsor, Later& later) {
-  auto errand = std::make_shared<Errand>();
+  auto errand = std::make_shared<PoolErrand>();
   errand->pool = shared_from_this();
   errand->number = ++last_connect_;
   errand->arrived = clock_->now();
@@ -42,7 +42,7 @@ void PoolEngine::connect(Claim* sponsor, Later& later) {
 }
 
 void PoolEngine::reset(std::unique_ptr<Slot> slot, TimePoint now, Later& later) {
-  auto errand = std::make_shared<Errand>();
+  auto errand = std::make_shared<PoolErrand>();
   errand->pool = shared_from_this();
   errand->slot = std::move(slot);
   errand->deadline = after(now, errand_limit());
@@ -52,7 +52,7 @@ void PoolEngine::reset(std::unique_ptr<Slot> slot, TimePoint now, Later& later) 
   later.add([this, errand] { asio::dispatch(strand_, [this, errand] { run(errand); }); });
 }
 
-void PoolEngine::stop(Errand& errand, Stop why, Later& later) {
+void PoolEngine::stop(PoolErrand& errand, Stop why, Later& later) {
   later.add([this, why, weak = errand.weak_from_this()] {
     asio::post(strand_, [why, weak] {
       const auto running = weak.lock();
@@ -63,7 +63,7 @@ void PoolEngine::stop(Errand& errand, Stop why, Later& later) {
   });
 }
 
-void PoolEngine::run(const std::shared_ptr<Errand>& errand) {
+void PoolEngine::run(const std::shared_ptr<PoolErrand>& errand) {
   const auto stopped = [this, errand](const std::exception_ptr&) {
     if (errand->finished) return;
     finish(*errand, std::unexpected(error(DbError::Cancelled, "it was stopped before it began")));
@@ -73,7 +73,7 @@ void PoolEngine::run(const std::shared_ptr<Errand>& errand) {
                  asio::bind_cancellation_slot(errand->signal.slot(), stopped));
 }
 
-asio::awaitable<void> PoolEngine::perform(Errand& errand) {
+asio::awaitable<void> PoolEngine::perform(PoolErrand& errand) {
   Result<void> outcome;
   try {
     if (errand.number == 0) {
@@ -99,7 +99,7 @@ asio::awaitable<void> PoolEngine::perform(Errand& errand) {
   finish(errand, std::move(outcome));
 }
 
-void PoolEngine::finish(Errand& errand, Result<void> outcome) {
+void PoolEngine::finish(PoolErrand& errand, Result<void> outcome) {
   errand.finished = true;
   if (errand.number == 0) return finish_reset(errand, outcome);
   if (!outcome && errand.stop == Stop::TimedOut) {
@@ -108,7 +108,7 @@ void PoolEngine::finish(Errand& errand, Result<void> outcome) {
   finish_connect(errand, std::move(outcome));
 }
 
-void PoolEngine::finish_connect(Errand& errand, Result<void> outcome) {
+void PoolEngine::finish_connect(PoolErrand& errand, Result<void> outcome) {
   const bool wanted = errand.stop == Stop::None || errand.stop == Stop::TimedOut;
   if (errand.pass && wanted) errand.pass->report(outcome ? nullptr : &outcome.error());
   const bool attempted = errand.pass || !options_.breaker;
@@ -150,7 +150,7 @@ void PoolEngine::finish_connect(Errand& errand, Result<void> outcome) {
   rebalance(later);
 }
 
-void PoolEngine::finish_reset(Errand& errand, const Result<void>& outcome) {
+void PoolEngine::finish_reset(PoolErrand& errand, const Result<void>& outcome) {
   if (errand.stop == Stop::TimedOut) {
     log_.warn("a reset took more than {}", describe(errand_limit()));
   } else if (!outcome && outcome.error().exception() && errand.stop == Stop::None) {

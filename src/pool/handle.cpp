@@ -1,5 +1,6 @@
 #include <copool/pool/semaphore.hpp>
 
+#include "core/census.hpp"
 #include "pool/engine.hpp"
 
 namespace copool {
@@ -7,7 +8,7 @@ namespace detail {
 namespace {
 
 /// A `get` or an `acquire` that goes through the event loop.
-class Checkout final : public Returning<Result<Loan>, Awaited>, private Claim {
+class Checkout final : public Returning<Result<Loan>>, private Claim {
  public:
   Checkout(std::shared_ptr<PoolEngine> pool, const CallOptions& options,
            std::source_location called_at)
@@ -35,7 +36,7 @@ class Checkout final : public Returning<Result<Loan>, Awaited>, private Claim {
 
 /// A call that waits for the pool as a whole. `T` is `std::size_t` or `void`.
 template <class T>
-class Wait final : public Returning<Result<T>, Awaited>, private Watch {
+class Wait final : public Returning<Result<T>>, private Watch {
  public:
   using Begin = std::function<void(PoolEngine&, Watch&)>;
   Wait(std::shared_ptr<PoolEngine> pool, Begin begin)
@@ -87,9 +88,13 @@ PoolHandle::PoolHandle(const asio::any_io_executor& executor, Driver driver, Poo
                        std::source_location where) {
   auto engine = std::make_shared<PoolEngine>(std::move(driver), std::move(options), where);
   engine->attach(executor);
+  auto listing =
+      census::enrol([&pool = *engine](Inventory& all) { all.pools.push_back(pool.info()); });
   // Users share a count of their own, since the pool's errands also keep the engine alive.
-  engine_ = {engine.get(),
-             [engine](PoolEngine*) mutable { std::exchange(engine, nullptr)->close(); }};
+  engine_ = {engine.get(), [engine, listed = std::move(listing)](PoolEngine*) mutable {
+               listed.reset();
+               std::exchange(engine, nullptr)->close();
+             }};
 }
 
 asio::awaitable<void> PoolHandle::start() const {
@@ -113,17 +118,21 @@ PoolMetrics PoolHandle::metrics() const noexcept { return engine_->metrics(); }
 
 void Loan::end(bool reusable) noexcept {
   if (Slot* const slot = std::exchange(slot_, nullptr)) {
+    use_.end();
     const std::shared_ptr<PoolEngine> pool = std::move(pool_);
     pool->check_in(*slot, reusable);
   }
 }
 
-const asio::any_io_executor& Awaited::home() const noexcept {
-  static const asio::any_io_executor none;
-  return none;
+ScopedUse join_scope(const PoolEngine& pool, RequestScope& scope, std::source_location where) {
+  return {&scope, pool.supply(), where, pool.log()};
 }
 
-Slot* take_at_once(PoolEngine& pool, std::source_location where) { return pool.try_acquire(where); }
+Slot* take_at_once(PoolEngine& pool, const CallOptions& options, std::source_location where) {
+  // With a scope it goes through the loop, so that calls side by side are both made before either
+  // holds a lease, and neither passes for a double checkout.
+  return pool.try_acquire(where, /*may_take=*/options.scope == nullptr);
+}
 
 asio::awaitable<Result<Loan>> wait_for_loan(std::shared_ptr<PoolEngine> pool,
                                             const CallOptions& options,
@@ -135,21 +144,14 @@ asio::awaitable<Result<Loan>> wait_for_loan(std::shared_ptr<PoolEngine> pool,
 
 Semaphore::Semaphore(const asio::any_io_executor& executor, SemaphoreOptions options,
                      std::source_location where)
-    : handle_(executor, {}, detail::as_pool(std::move(options)), where) {}
+    : handle_(executor, {.kind = PoolInfo::Kind::Semaphore}, detail::as_pool(std::move(options)),
+              where) {}
 
 asio::awaitable<Result<Permit>> Semaphore::acquire(CallOptions options,
                                                    std::source_location where) const {
   return detail::check_out<Permit>(handle_.engine(), options, where);
 }
 
-PoolMetrics Semaphore::metrics() const noexcept {
-  // The engine makes a permit when one is first needed, but to a user they all exist.
-  PoolMetrics metrics = handle_.metrics();
-  metrics.total = handle_.engine()->options().max_size;
-  metrics.idle = metrics.total - metrics.in_use;
-  metrics.total_created = metrics.total;
-  metrics.total_destroyed = 0;
-  return metrics;
-}
+PoolMetrics Semaphore::metrics() const noexcept { return handle_.metrics(); }
 
 }  // namespace copool

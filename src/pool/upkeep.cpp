@@ -46,7 +46,7 @@ void PoolEngine::ring() {
     expire(static_cast<Claim&>(*claim), /*connecting=*/false, later);
   }
   while (Waiter* errand = errands_.pop_expired(now)) {
-    stop(static_cast<Errand&>(*errand), Stop::TimedOut, later);
+    stop(static_cast<PoolErrand&>(*errand), Stop::TimedOut, later);
   }
   while (Waiter* lease = leased_.pop_expired(now)) {
     later.add([this, where = static_cast<Slot&>(*lease).leased_at] {
@@ -167,7 +167,7 @@ void PoolEngine::shut(DbError refusal, Later& later) {
     while (Waiter* claim = queue->pop()) refuse(static_cast<Claim&>(*claim), closed, later);
   }
   while (Waiter* errand = errands_.pop()) {
-    stop(static_cast<Errand&>(*errand), Stop::Cancelled, later);
+    stop(static_cast<PoolErrand&>(*errand), Stop::Cancelled, later);
   }
   settle_watches(
       [&](const Watch& watch) -> Verdict {

@@ -37,17 +37,19 @@ bool PgLink::post(std::move_only_function<void()> job) {
 }
 
 PgCallBase::PgCallBase(std::shared_ptr<PgCore> core, PgAccess access, const CallOptions& options,
-                       std::source_location called_at) noexcept
+                       std::source_location called_at)
     : core_(std::move(core)), options_(options), access_(access) {
   checkout_timeout = options.checkout_timeout.value_or(core_->options().checkout_timeout);
   where = called_at;
   stop = &stop_;
   running_.call = this;
+  if (options.scope != nullptr) use_ = core_->note(*options.scope, access, where);
 }
 
 void PgCallBase::start() noexcept {
   servers_ = core_->servers();
   if (!servers_) return finish(std::unexpected(core_->error(DbError::Closed, "it is not open")));
+  if (const DbError* hopeless = use_.refusal()) return finish(std::unexpected(*hopeless));
   if (std::min(options_.timeout.value_or(no_timeout), *checkout_timeout) < Duration::zero()) {
     return finish(std::unexpected(core_->error(DbError::Other, "a timeout must not be negative")));
   }
@@ -92,9 +94,11 @@ void PgCallBase::grant(Slot& slot) noexcept {
 
 void PgCallBase::run() noexcept {
   PgConnection& connection = link_of(loan_).connection();
+  use_.enter();
   Result<void> status = PgSession::of(connection)
                             .run({access_ == PgAccess::Write, options_.transaction, &stop_},
                                  [&] { return invoke(connection); });
+  use_.end();
   core_->end_run(*this);
   if (!status && status.error().kind() == DbError::Cancelled && stop_.requested()) {
     const DbError error = stop_error();
@@ -128,6 +132,15 @@ void PgCallBase::cancel(Stop why) noexcept {
   for (std::size_t i = 0; i < servers_->pools.size(); ++i) {
     servers_->engine(i)->withdraw(static_cast<Claim&>(*this));
   }
+}
+
+ScopedUse PgCore::note(RequestScope& scope, PgAccess access, std::source_location where) const {
+  const auto& replicas = options_.replicas;
+  Supply supply =
+      access == PgAccess::Read && !replicas.empty()
+          ? Supply{&replicas, options_.name + " (replicas)", options_.max_size * replicas.size()}
+          : Supply{this, options_.name, options_.max_size};
+  return {&scope, std::move(supply), where, Log(options_.logger, options_.name)};
 }
 
 Result<void> PgCore::begin_run(PgCallBase& call) {

@@ -27,6 +27,9 @@ class PgLink {
   std::unique_ptr<Strand> strand_;
 };
 
+template <>
+inline constexpr PoolInfo::Kind listed_as<PgLink> = PoolInfo::Kind::Postgres;
+
 /// The pools of one `open`.
 struct PgServers {
   const std::shared_ptr<PoolEngine>& primary() const noexcept { return engine(0); }
@@ -60,6 +63,9 @@ class PgCore final : public Tenant, public std::enable_shared_from_this<PgCore> 
   void end_run(PgCallBase& call);
   /// Stops the call's statement. False if the call is not running.
   bool interrupt(PgCallBase& call, Stop why);
+
+  /// Notes a call in its request's scope.
+  ScopedUse note(RequestScope& scope, PgAccess access, std::source_location where) const;
 
   const PgPoolOptions& options() const noexcept { return options_; }
   TimePoint now() const noexcept { return clock_->now(); }

@@ -12,7 +12,7 @@ using namespace std::chrono_literals;
 constexpr Duration replica_rest = 5s;
 
 /// One connect, on a thread that ends with it.
-class Dial final : public Returning<Result<PgLink>, Awaited> {
+class Dial final : public Returning<Result<PgLink>> {
  public:
   Dial(PgTarget target, std::shared_ptr<SchemaVersion> schema, ThreadGroup& threads)
       : target_(std::move(target)), schema_(std::move(schema)), threads_(threads) {}

@@ -12,10 +12,13 @@ target_sources(copool PRIVATE
   migrate.cpp
   optimize.cpp
   policy.cpp
+  read_cache.cpp
+  read_set.cpp
   scheduler.cpp
   session.cpp
   sql_text.cpp
   statement.cpp
   storage.cpp
+  subscription.cpp
   transaction.cpp
   wal.cpp)

@@ -11,6 +11,16 @@ namespace copool::detail {
 namespace {
 
 constexpr std::int64_t bytes_per_step = 1 << 20;
+constexpr int steps_per_sync = 32;
+
+/// One sync of a whole large copy would hold up the live database's syncs for seconds.
+void sync_so_far(Session& target) {
+  sqlite3_file* file = nullptr;
+  sqlite3_file_control(target.handle(), "main", SQLITE_FCNTL_FILE_POINTER,
+                       static_cast<void*>(&file));
+  if (const int code = file->pMethods->xSync(file, SQLITE_SYNC_NORMAL); code != SQLITE_OK)
+    target.fail(code, {});
+}
 
 /// Whether REINDEX or an UPDATE can mend what this line of an integrity check reports.
 bool is_repairable(std::string_view line) {
@@ -48,6 +58,7 @@ void copy_pages(Session& source, Session& target, const Errand& errand) {
       sqlite3_backup_init(target.handle(), "main", source.handle(), "main"), sqlite3_backup_finish);
   if (!backup) target.fail(sqlite3_extended_errcode(target.handle()), {});
 
+  int steps = 0;
   // Only SQLITE_DONE will do: finishing an incomplete backup also gives SQLITE_OK.
   for (int code = SQLITE_OK; code != SQLITE_DONE;) {
     throw_if_stopped(errand.stop);
@@ -58,6 +69,7 @@ void copy_pages(Session& source, Session& target, const Errand& errand) {
           is_damage(code) || code == SQLITE_IOERR_READ || primary(code) == SQLITE_BUSY;
       (reading ? source : target).fail(code, {});
     }
+    if (++steps % steps_per_sync == 0) sync_so_far(target);
     const int total = sqlite3_backup_pagecount(backup.get());
     errand.progress({total - sqlite3_backup_remaining(backup.get()), total});
   }

@@ -20,8 +20,8 @@ void copy_pages(Session& source, Session& target, const Errand& errand);
 /// Copies one state of `source` to a new file that needs no sidecar. It is not yet synced.
 void copy_to_file(Session& source, const fs::path& file, const Errand& errand);
 
-/// Opens a file in a scratch folder. If a write to it fails it is thrown away whole, so it is never
-/// synced on the way.
+/// Opens a file in a scratch folder. If a write to it fails it is thrown away whole, so its commits
+/// are not synced.
 std::unique_ptr<Session> open_staged(const fs::path& file, const Errand& errand);
 
 /// Opens a database to copy from. Refuses a file that is missing, empty, cut short or foreign.

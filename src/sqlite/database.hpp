@@ -3,6 +3,7 @@
 #include "core/log.hpp"
 #include "core/meter.hpp"
 #include "core/mutex.hpp"
+#include "sqlite/feed.hpp"
 #include "sqlite/files.hpp"
 #include "sqlite/scheduler.hpp"
 #include "sqlite/wal.hpp"
@@ -20,6 +21,7 @@ struct Setting {
 
   DbPoolOptions options;
   Log log;
+  const std::shared_ptr<Feed> feed = std::make_shared<Feed>();
   std::array<Meter, 3> meters;
   Figure<std::uint64_t> commits;  // written by the writer
   Figure<std::uint64_t> syncs;    // written by whoever syncs
@@ -63,6 +65,7 @@ class Database {
   bool shares_sync() const noexcept { return shares_sync_; }
   /// Makes every earlier commit durable. One thread at a time may call it.
   Result<void> sync();
+  Feed& feed() const noexcept { return *setting_.feed; }
   SyncFault& sync_fault() noexcept { return sync_fault_; }
   Checkpointer& checkpointer() noexcept { return checkpointer_; }
 

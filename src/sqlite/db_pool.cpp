@@ -9,8 +9,13 @@ namespace detail {
 Call::Call(std::shared_ptr<Engine> engine, const Request& asked)
     : request(asked), origin(Engine::running_here()), engine_(std::move(engine)) {
   lane = request.lane;
+  if (request.options.scope != nullptr) join(request.options.scope);
   if (request.options.transaction)
     shares = lane == Lane::Read || request.batched ? Shares::Transaction : Shares::Locks;
+}
+
+void Call::join(ScopeRef scope) {
+  use = ScopedUse(std::move(scope), engine_->supply(lane), request.where, engine_->setting().log);
 }
 
 const asio::any_io_executor& Call::home() const noexcept { return engine_->executor(); }
@@ -45,8 +50,8 @@ using detail::ChangeCall;
 using detail::Errand;
 using detail::Session;
 
-DbPool::DbPool(asio::any_io_executor executor, DbPoolOptions options)
-    : engine_(detail::Engine::create(std::move(executor), std::move(options))) {}
+DbPool::DbPool(asio::any_io_executor executor, DbPoolOptions options, Where where)
+    : engine_(detail::Engine::create(std::move(executor), std::move(options), where)) {}
 
 asio::awaitable<Result<void>> DbPool::open(std::filesystem::path path, OperationOptions options) {
   return await_operation<ChangeCall>(engine_, detail::make_open(std::move(path)), options);

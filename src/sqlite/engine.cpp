@@ -25,11 +25,15 @@ Engine::Engine(asio::any_io_executor executor, DbPoolOptions options)
       scheduler_(std::clamp<std::size_t>(setting_.options.readers, 1, 1024),
                  setting_.options.max_waiters, /*can_watch=*/!shares_threads_) {}
 
-std::shared_ptr<Engine> Engine::create(asio::any_io_executor executor, DbPoolOptions options) {
+std::shared_ptr<Engine> Engine::create(asio::any_io_executor executor, DbPoolOptions options,
+                                       std::source_location where) {
   auto engine = std::make_shared<Engine>(std::move(executor), std::move(options));
   engine->start();
   Engine* const pointer = engine.get();
-  return {pointer, [owner = std::move(engine)](Engine*) mutable {
+  auto listing =
+      census::enrol([pointer, where](Inventory& all) { pointer->describe_to(all, where); });
+  return {pointer, [owner = std::move(engine), listed = std::move(listing)](Engine*) mutable {
+            listed.reset();
             std::exchange(owner, nullptr)->release();
           }};
 }
@@ -138,6 +142,7 @@ void Engine::submit(Call& call) noexcept {
   if (corrupt_ && changes_.empty()) return step.fail(call, *damage_);
   if (call.stop.requested()) return step.fail(call, stop_error(call.stop.reason()));
 
+  if (const DbError* hopeless = call.use.refusal()) return step.fail(call, *hopeless);
   const std::optional<SeatId> outer = seat_of(call.origin);
   if (outer && !scheduler_.can_serve_nested(*outer, call.lane)) {
     return step.fail(call,
@@ -165,7 +170,7 @@ void Engine::enqueue(Step& step, Call& call) {
                                           "with read_gate = Wait, reads queue behind it",
                                           setting_.log.name())});
     case Scheduler::Verdict::WouldWait:
-      setting_.meter(call.lane).timed_out();
+      if (!call.upkeep) setting_.meter(call.lane).timed_out();
       return step.fail(call, {DbError::Timeout,
                               fmt::format("the checkout timeout is zero, and the call would have "
                                           "to wait for {} of {}",
@@ -234,20 +239,51 @@ void Engine::expire_calls(Step& step) {
   }
 }
 
+void Engine::retry_optimize() {
+  const Lock lock(mutex_);
+  if (next_optimize_ == never) return;
+  next_optimize_ = std::min(next_optimize_, clock_->now() + std::chrono::minutes(1));
+  ring_by(next_optimize_);
+}
+
 void Engine::start_optimize() {
+  // Behind a gate it must not queue, or every later read would wait for the slowest earlier one.
+  const bool gated = mode_ != JournalMode::Wal;
+  const CallOptions options{.checkout_timeout = gated ? Duration::zero() : no_timeout};
   const auto work = [this](Connection& writer) {
     if (optimize(writer)) statistics_changed_ = true;
   };
-  const auto done = [self = shared_from_this()](const Result<void>& result) {
+  const auto done = [self = shared_from_this(), gated](const Result<void>& result) {
     const DbError::Kind kind = result ? DbError::Closed : result.error().kind();
-    if (kind != DbError::Closed && kind != DbError::Corrupt) {
+    if (gated && kind == DbError::Timeout) {
+      self->retry_optimize();
+    } else if (kind != DbError::Closed && kind != DbError::Corrupt) {
       self->setting_.log.warn("optimize failed: {}", result.error().message());
     }
   };
   auto call = make_operation<ClosureCall<decltype(work)>>(
-      shared_from_this(), Request{Lane::Write, false, {}, std::source_location::current()}, work);
+      shared_from_this(), Request{Lane::Write, false, options, std::source_location::current()},
+      work);
   call->upkeep = true;
   initiate(std::move(call), done);
+}
+
+Supply Engine::supply(Lane lane) {
+  const bool reads = lane == Lane::Read;
+  return {&setting_.meter(lane), setting_.log.name() + (reads ? " (readers)" : " (writer)"),
+          reads ? setting_.options.readers : 1};
+}
+
+void Engine::describe_to(Inventory& inventory, std::source_location made_at) {
+  const std::string name = setting_.log.name();
+  const DbPoolOptions& options = setting_.options;
+  const DbPoolMetrics now = metrics();
+  inventory.pools.push_back({name, PoolInfo::Kind::SqliteReaders, options.readers,
+                             options.checkout_timeout, now.readers, made_at});
+  inventory.pools.push_back(
+      {name, PoolInfo::Kind::SqliteWriter, 1, options.checkout_timeout, now.writer, made_at});
+  inventory.databases.push_back(
+      {name, mode_ != JournalMode::Unknown, corrupt_, now.commits, now.syncs, now.wal_bytes});
 }
 
 DbPoolMetrics Engine::metrics() noexcept {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/census.hpp"
 #include "core/loop.hpp"
 #include "core/strand.hpp"
 #include "sqlite/change.hpp"
@@ -41,7 +42,8 @@ class ChangeCall final : public Returning<Result<void>> {
 class Engine : public std::enable_shared_from_this<Engine> {
  public:
   /// Gives the users' handle. When its last copy goes, the engine closes, and then goes too.
-  static std::shared_ptr<Engine> create(asio::any_io_executor executor, DbPoolOptions options);
+  static std::shared_ptr<Engine> create(asio::any_io_executor executor, DbPoolOptions options,
+                                        std::source_location where);
   Engine(asio::any_io_executor executor, DbPoolOptions options);
 
   void submit(Call& call) noexcept;
@@ -59,6 +61,9 @@ class Engine : public std::enable_shared_from_this<Engine> {
   const Setting& setting() const noexcept { return setting_; }
   JournalMode journal_mode() const noexcept { return mode_; }
   DbPoolMetrics metrics() noexcept;
+  Supply supply(Lane lane);
+  const std::shared_ptr<Feed>& feed() const noexcept { return setting_.feed; }
+  TimePoint now() const noexcept { return clock_->now(); }
   /// The open database. Only for a running call.
   Database& database() const noexcept { return *storage_.database(); }
 
@@ -122,6 +127,7 @@ class Engine : public std::enable_shared_from_this<Engine> {
 
   // engine.cpp
   void start();
+  void describe_to(Inventory& inventory, std::source_location made_at);
   bool refusing() const REQUIRES(mutex_) { return !attached_ || corrupt_; }
   std::optional<SeatId> seat_of(Origin origin) const REQUIRES(mutex_);
   void enqueue(Step& step, Call& call) REQUIRES(mutex_);
@@ -132,6 +138,7 @@ class Engine : public std::enable_shared_from_this<Engine> {
   void on_alarm();
   void expire_calls(Step& step) REQUIRES(mutex_);
   void start_optimize();
+  void retry_optimize();
   Duration checkout_timeout(const Call& call) const noexcept;
   Duration run_timeout(const Call& call) const noexcept;
   TimePoint run_deadline(const Call& call, TimePoint started) const noexcept;

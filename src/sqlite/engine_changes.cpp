@@ -185,15 +185,19 @@ void Engine::finish_change(PendingChange& pending, Result<void> status) {
   }
   if (storage_.damage() && !corrupt_) setting_.log.error("{}", storage_.damage()->message());
 
+  // A swap that got as far as its rename has a new, sound database, whatever failed after it.
+  const bool renewed = database != nullptr && (status || status.error().outcome_unknown());
+  if (renewed) setting_.feed->publish(Footprint::everything());
+  setting_.feed->publish_state(!storage_.path().empty());
+
   Step step(*this);
   attached_ = !storage_.path().empty();
   mode_ = database != nullptr ? database->mode() : JournalMode::Unknown;
   scheduler_.set_gate(gate_for(mode_, setting_.options.read_gate));
-  // A swap that got as far as its rename has a sound database too, whatever failed after it.
-  const bool renewed = status ? true : status.error().outcome_unknown();
+
   if (storage_.damage()) {
     set_corrupt(storage_.damage());
-  } else if (renewed && database != nullptr) {
+  } else if (renewed) {
     set_corrupt(std::nullopt);
   }
 
@@ -218,6 +222,7 @@ void Engine::mark_corrupt(const DbError& cause) {
     if (corrupt_) return;
     set_corrupt(cause);
   }
+  setting_.feed->publish_state();
   setting_.log.error("calls are refused until a reopen, reset or restore: {}", cause.message());
 }
 
@@ -260,7 +265,7 @@ void Engine::set_corruption_callback(std::function<void(bool)> callback) {
 
 void Engine::release() noexcept {
   Step step(*this);
-  if (self_ && !evicted_) add_change(step, make_close(), nullptr);
+  if ((self_ || attached_) && !evicted_) add_change(step, make_close(), nullptr);
 }
 
 void Engine::evict(bool home) noexcept {

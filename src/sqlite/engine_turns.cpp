@@ -28,10 +28,19 @@ void prefetch(const Job* job) {
 /// Marks this thread as running `call`, so that calls made by its closure can be told apart.
 class Running {
  public:
-  Running(const Engine& engine, const Call& call) { current_closure = {&engine, call.ticket}; }
+  Running(const Engine& engine, Call& call) : call_(call) {
+    current_closure = {&engine, call.ticket};
+    call.use.enter();
+  }
   Running(const Running&) = delete;
   Running& operator=(const Running&) = delete;
-  ~Running() { current_closure = {}; }
+  ~Running() {
+    call_.use.end();
+    current_closure = {};
+  }
+
+ private:
+  Call& call_;
 };
 
 }  // namespace
@@ -212,7 +221,7 @@ void Engine::write_batch(Batch& batch, TimePoint started) {
   const std::span again(batch.data(), batch.size() - (alive ? 0 : 1));
   for (Call* member : again) member->stop.unseal();
   for (Call* member : again) {
-    if (!member->stop.requested() || member->status) write_alone(*member, retake(*member));
+    write_alone(*member, retake(*member));
   }
 }
 

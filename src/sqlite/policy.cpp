@@ -34,9 +34,19 @@ bool changes_schema(int action) {
 
 bool is_temp(const char* schema) { return schema != nullptr && same(schema, "temp"); }
 
+void note_write(Footprint& writes, int action, const char* first, const char* second) {
+  if (action == SQLITE_INSERT || action == SQLITE_UPDATE || action == SQLITE_DELETE) {
+    if (!among(first, {"sqlite_master", "sqlite_temp_master"})) writes.tables.emplace(first);
+  } else if (changes_schema(action) || action == SQLITE_ALTER_TABLE ||
+             (action == SQLITE_PRAGMA && second != nullptr)) {
+    writes.all = true;
+  }
+}
+
 }  // namespace
 
 int Policy::authorize(int action, const char* first, const char* second, const char* schema) {
+  if (writes != nullptr) note_write(*writes, action, first, second);
   const bool in_closure = trust >= Trust::Loose;
   switch (action) {
     case SQLITE_TRANSACTION:

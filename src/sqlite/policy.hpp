@@ -1,5 +1,7 @@
 #pragma once
 
+#include "sqlite/footprint.hpp"
+
 #include <cstdint>
 #include <string>
 #include <string_view>
@@ -29,6 +31,8 @@ struct Policy {
   /// not cached; an ATTACH came.
   bool saw_control = false;
   bool saw_attach = false;
+  /// If set, gets the tables that the statement being prepared writes to.
+  Footprint* writes = nullptr;
   /// Why the last refusal was made.
   std::string refusal;
 

@@ -117,7 +117,12 @@ void Session::install_hooks() noexcept {
       db_, 1000, [](void* self) -> int { return session_of(self).stopping(); }, this);
   // While a closure runs in the pool's transaction, any commit is one that slipped past.
   sqlite3_commit_hook(
-      db_, [](void* self) -> int { return session_of(self).policy_.trust >= Trust::Transaction; },
+      db_,
+      [](void* self) -> int {
+        Session& session = session_of(self);
+        session.committed_ = true;
+        return session.policy_.trust >= Trust::Transaction;
+      },
       this);
   sqlite3_rollback_hook(
       db_,
@@ -151,6 +156,7 @@ bool Session::wait_for_lock(int attempts) noexcept {
 
 sqlite3* Session::lend() noexcept {
   lent_ = true;
+  written_.all = true;
   return db_;
 }
 
@@ -160,6 +166,10 @@ void Session::enter(Trust trust) noexcept {
   lent_ = false;
   rolled_back_ = false;
   doom_.reset();
+  unreported_.reset();
+  committed_ = false;
+  written_.tables.clear();
+  written_.all = !tracking_;
   sqlite3_set_last_insert_rowid(db_, 0);
 }
 
@@ -171,6 +181,7 @@ void Session::leave(Result<void>& result) noexcept {
     install_hooks();
   }
 
+  if (result && unreported_) result = std::unexpected(*unreported_);
   const Trust trust = std::exchange(policy_.trust, Trust::Pool);
   if (trust >= Trust::Transaction) {
     if (!doom_ && (rolled_back_ || !in_transaction())) {
@@ -201,10 +212,18 @@ void Session::reset_native_statements() noexcept {
   sqlite3_stmt* statement = nullptr;
   while ((statement = sqlite3_next_stmt(db_, statement)) != nullptr) {
     if (sqlite3_stmt_busy(statement) != 0 && sqlite3_sql(statement) != nullptr) {
-      sqlite3_reset(statement);
+      abandon(statement);
       statement = nullptr;
     }
   }
+}
+
+void Session::abandon(sqlite3_stmt* statement) noexcept {
+  const bool writing = sqlite3_stmt_busy(statement) != 0 && sqlite3_stmt_readonly(statement) == 0;
+  const int code = sqlite3_reset(statement);
+  if (!writing || code == SQLITE_OK) return;
+  DbError error = record(code, sqlite3_sql(statement));
+  if (!unreported_) unreported_ = std::move(error);
 }
 
 void Session::check_may_run() {
@@ -215,15 +234,22 @@ void Session::check_may_run() {
   if (doom_) throw SqlError(*doom_);
 }
 
-Prepared Session::prepare(std::string_view& sql, bool lasting) {
+std::unique_ptr<Statement> Session::prepare(std::string_view& sql, std::string_view whole) {
+  Footprint writes;
+  Footprint* const outer = std::exchange(policy_.writes, &writes);
   sqlite3_stmt* statement = nullptr;
   const char* rest = nullptr;
   // Each caller's text ends in a NUL. Counting it in spares SQLite a copy of the whole script.
-  const int code = sqlite3_prepare_v3(db_, sql.data(), static_cast<int>(sql.size()) + 1,
-                                      lasting ? SQLITE_PREPARE_PERSISTENT : 0, &statement, &rest);
+  const int code =
+      sqlite3_prepare_v3(db_, sql.data(), static_cast<int>(sql.size()) + 1,
+                         whole.empty() ? 0 : SQLITE_PREPARE_PERSISTENT, &statement, &rest);
+  policy_.writes = outer;
+  Prepared prepared(statement);
   if (code != SQLITE_OK) fail(code, sql);
-  sql.remove_prefix(static_cast<std::size_t>(rest - sql.data()));
-  return Prepared(statement);
+  const std::string_view first(sql.data(), rest);
+  sql.remove_prefix(first.size());
+  return std::make_unique<Statement>(*this, std::move(prepared), whole.empty() ? first : whole,
+                                     std::move(writes));
 }
 
 CursorHandle Session::start(std::string_view sql, std::span<const Param> params, bool copy) {
@@ -237,17 +263,17 @@ CursorHandle Session::start(std::string_view sql, std::span<const Param> params,
     if (rest.empty()) raise(DbError::Sql, "the SQL text holds no statement{}", in_statement(sql));
 
     const bool saw_control = std::exchange(policy_.saw_control, false);
-    Prepared prepared = prepare(rest, /*lasting=*/true);
+    std::unique_ptr<Statement> fresh = prepare(rest, sql);
     const bool keep = !policy_.saw_control;
     policy_.saw_control |= saw_control;
     if (!skip_trivia(rest).empty()) {
       raise(DbError::Sql, "a second statement follows the first: use execute_script{}",
             in_statement(sql));
     }
-    statement =
-        &statements_.adopt(std::make_unique<Statement>(*this, std::move(prepared), sql), keep);
+    statement = &statements_.adopt(std::move(fresh), keep);
   }
   CursorHandle cursor(*statement);
+  if (recorded_ != nullptr) recorded_->emplace(sql);
   statement->bind(params, copy);
   return cursor;
 }
@@ -260,10 +286,10 @@ void Session::run_script(std::string_view sql) {
     try {
       check_may_run();
       policy_.saw_attach = false;
-      Prepared prepared = prepare(rest, /*lasting=*/false);
-      Statement statement(*this, std::move(prepared), from.substr(0, from.size() - rest.size()));
-      statement.bind({}, /*copy=*/false);
-      while (statement.next()) {
+      const std::unique_ptr<Statement> statement = prepare(rest);
+      if (recorded_ != nullptr) recorded_->emplace(statement->sql());
+      statement->bind({}, /*copy=*/false);
+      while (statement->next()) {
       }
     } catch (const SqlError& failure) {
       if (policy_.trust == Trust::Pool) throw;
@@ -319,6 +345,7 @@ void Session::begin_write() {
 
 void Session::rollback() noexcept {
   unpin();
+  if (!kept_.empty()) kept_ = {};
   const StopFlag* const stop = std::exchange(stop_, nullptr);
   // A call is interrupted at most once, and that may land on the first try.
   for (int tries = 0; tries < 2 && in_transaction(); ++tries) {

@@ -11,6 +11,7 @@
 #include <filesystem>
 #include <functional>
 #include <optional>
+#include <utility>
 
 namespace copool::detail {
 
@@ -49,6 +50,7 @@ class Session {
   /// Closes the file, even if a closure leaked a statement.
   ~Session();
 
+  static Session& of(Connection& db) noexcept { return db.session_; }
   sqlite3* handle() const noexcept { return db_; }
   Connection& sql() noexcept { return connection_; }
   StatementCache& statements() noexcept { return statements_; }
@@ -76,6 +78,17 @@ class Session {
   }
 
   CursorHandle start(std::string_view sql, std::span<const Param> params, bool copy);
+  /// `writes` is the statement's own, and grows if SQLite prepares it again.
+  int step(sqlite3_stmt* statement, Footprint& writes) {
+    if (policy_.read_only) return sqlite3_step(statement);
+    Footprint* const outer = std::exchange(policy_.writes, &writes);
+    const int code = sqlite3_step(statement);
+    policy_.writes = outer;
+    if (tracking_) written_.add(writes);
+    return code;
+  }
+  /// Resets a statement that may not have ended. It can still fail then, and the call with it.
+  void abandon(sqlite3_stmt* statement) noexcept;
   void run_script(std::string_view sql);
   void run(Control control);
   /// Has the next COMMIT keep the WAL's read lock, which spares a write that follows at once four
@@ -91,6 +104,18 @@ class Session {
 
   /// Records what `code` means for the call and the connection, and throws it.
   [[noreturn]] void fail(int code, std::string_view sql, std::span<const Param> params = {});
+
+  /// Whether the next closures note the tables that they write. If not, they count as writing all.
+  void track_writes(bool on) noexcept { tracking_ = on; }
+  /// Counts the last closure's writes as part of the transaction.
+  void keep_writes() { kept_.add(written_); }
+  /// The tables written by the transaction, or since this was last called.
+  Footprint take_writes() noexcept { return std::exchange(kept_, {}); }
+  /// Whether the last closure, outside the pool's transaction, committed anything.
+  bool committed() const noexcept { return committed_; }
+  /// Has `texts`, if not null, get each statement that is run.
+  void record_sql(std::set<std::string>* texts) noexcept { recorded_ = texts; }
+  bool lent() const noexcept { return lent_; }
 
   bool in_transaction() const noexcept { return sqlite3_get_autocommit(db_) == 0; }
   /// Whether the last closure met a failure after which its transaction must not commit.
@@ -111,8 +136,9 @@ class Session {
   void enter(Trust trust) noexcept;
   void leave(Result<void>& result) noexcept;
   void check_may_run();
-  /// Prepares the first statement of `sql`, and leaves the rest there.
-  Prepared prepare(std::string_view& sql, bool lasting);
+  /// Prepares the first statement of `sql`, and leaves the rest there. With `whole`, it is meant to
+  /// be cached under that text.
+  std::unique_ptr<Statement> prepare(std::string_view& sql, std::string_view whole = {});
   DbError record(int code, std::string_view sql, std::span<const Param> params = {});
   void record_native_error();
   void reset_native_statements() noexcept;
@@ -131,8 +157,16 @@ class Session {
   std::optional<DbError> doom_;
   /// The pool's transaction ended under the running closure.
   bool rolled_back_ = false;
+  /// A failure that the closure could not be told of.
+  std::optional<DbError> unreported_;
   std::optional<DbError> damage_;
   std::optional<DbError> failed_sync_;
+
+  bool tracking_ = false;
+  bool committed_ = false;
+  Footprint written_;
+  Footprint kept_;
+  std::set<std::string>* recorded_ = nullptr;
 
   const std::string file_;
   Duration busy_timeout_;

@@ -17,8 +17,8 @@ bool is_whole(double value) {
 
 }  // namespace
 
-Statement::Statement(Session& session, Prepared prepared, std::string_view sql)
-    : session_(session), prepared_(std::move(prepared)), sql_(sql) {}
+Statement::Statement(Session& session, Prepared prepared, std::string_view sql, Footprint writes)
+    : session_(session), prepared_(std::move(prepared)), sql_(sql), writes_(std::move(writes)) {}
 
 void Statement::bind(std::span<const Param> params, bool copy) {
   const int count = sqlite3_bind_parameter_count(prepared_.get());
@@ -56,7 +56,7 @@ int Statement::index_of(std::string_view name) const {
   fail(fmt::format("the statement has no parameter \"{}\"", name));
 }
 
-void Statement::bind_one(int index, const Param::Value& value) {
+void Statement::bind_one(int index, const Param::Value& given) {
   sqlite3_stmt* const statement = prepared_.get();
   const auto bind_as = [&]<class T>(const T& v) {
     if constexpr (std::same_as<T, std::nullptr_t>) {
@@ -80,11 +80,11 @@ void Statement::bind_one(int index, const Param::Value& value) {
       return sqlite3_bind_int64(statement, index, static_cast<sqlite3_int64>(v));
     }
   };
-  if (const int code = std::visit(bind_as, value); code != SQLITE_OK) session_.fail(code, sql_);
+  if (const int code = std::visit(bind_as, given); code != SQLITE_OK) session_.fail(code, sql_);
 }
 
 bool Statement::next() {
-  const int code = sqlite3_step(prepared_.get());
+  const int code = session_.step(prepared_.get(), writes_);
   if (code == SQLITE_ROW) return true;
   if (code != SQLITE_DONE) session_.fail(code, sql_, params_);
   return false;
@@ -111,43 +111,49 @@ bool Statement::is_null(int column) const {
 
 bool Statement::boolean(int column) const { return integer_within(column, 0, 1) == 1; }
 
+// Each sqlite3_column call checks the connection for errors, so a column is fetched only once.
+// That is safe because a connection has no mutex, and one thread at a time.
+sqlite3_value* Statement::value(int column) const {
+  return sqlite3_column_value(prepared_.get(), column);
+}
+
 std::int64_t Statement::integer(int column) const {
-  const int type = sqlite3_column_type(prepared_.get(), column);
-  if (type != SQLITE_INTEGER &&
-      (type != SQLITE_FLOAT || !is_whole(sqlite3_column_double(prepared_.get(), column)))) {
+  sqlite3_value* const held = value(column);
+  const int type = sqlite3_value_type(held);
+  if (type != SQLITE_INTEGER && (type != SQLITE_FLOAT || !is_whole(sqlite3_value_double(held)))) {
     wrong_type(column, "an integer");
   }
-  return sqlite3_column_int64(prepared_.get(), column);
+  return sqlite3_value_int64(held);
 }
 
 double Statement::real(int column) const {
-  const int type = sqlite3_column_type(prepared_.get(), column);
-  if (type == SQLITE_FLOAT) return sqlite3_column_double(prepared_.get(), column);
+  sqlite3_value* const held = value(column);
+  const int type = sqlite3_value_type(held);
+  if (type == SQLITE_FLOAT) return sqlite3_value_double(held);
   if (type != SQLITE_INTEGER) wrong_type(column, "a number");
-  const std::int64_t whole = sqlite3_column_int64(prepared_.get(), column);
-  const auto value = static_cast<double>(whole);
-  if (!is_whole(value) || static_cast<std::int64_t>(value) != whole) {
+  const std::int64_t whole = sqlite3_value_int64(held);
+  const auto number = static_cast<double>(whole);
+  if (!is_whole(number) || static_cast<std::int64_t>(number) != whole) {
     fail(column, "holds an integer that a double cannot hold exactly");
   }
-  return value;
+  return number;
 }
 
 std::string_view Statement::text(int column) const {
-  if (sqlite3_column_type(prepared_.get(), column) != SQLITE_TEXT) wrong_type(column, "text");
-  const unsigned char* const data = sqlite3_column_text(prepared_.get(), column);
+  sqlite3_value* const held = value(column);
+  if (sqlite3_value_type(held) != SQLITE_TEXT) wrong_type(column, "text");
+  const unsigned char* const data = sqlite3_value_text(held);
   if (data == nullptr) session_.fail(SQLITE_NOMEM, sql_);
-  return {reinterpret_cast<const char*>(data),
-          static_cast<std::size_t>(sqlite3_column_bytes(prepared_.get(), column))};
+  return {reinterpret_cast<const char*>(data), static_cast<std::size_t>(sqlite3_value_bytes(held))};
 }
 
 Bytes Statement::blob(int column) const {
-  if (sqlite3_column_type(prepared_.get(), column) != SQLITE_BLOB) wrong_type(column, "a blob");
-  const void* const data = sqlite3_column_blob(prepared_.get(), column);
-  if (data == nullptr && sqlite3_errcode(session_.handle()) == SQLITE_NOMEM) {
-    session_.fail(SQLITE_NOMEM, sql_);
-  }
-  return {static_cast<const std::byte*>(data),
-          static_cast<std::size_t>(sqlite3_column_bytes(prepared_.get(), column))};
+  sqlite3_value* const held = value(column);
+  if (sqlite3_value_type(held) != SQLITE_BLOB) wrong_type(column, "a blob");
+  const auto size = static_cast<std::size_t>(sqlite3_value_bytes(held));
+  const void* const data = sqlite3_value_blob(held);
+  if (data == nullptr && size > 0) session_.fail(SQLITE_NOMEM, sql_);
+  return {static_cast<const std::byte*>(data), size};
 }
 
 void Statement::wrong_type(int column, std::string_view wanted) const {
@@ -168,7 +174,7 @@ std::string_view Statement::column_name(int column) const {
 }
 
 void Statement::release() noexcept {
-  sqlite3_reset(prepared_.get());
+  session_.abandon(prepared_.get());
   sqlite3_clear_bindings(prepared_.get());
   params_ = {};
   copies_.clear();

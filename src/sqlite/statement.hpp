@@ -1,5 +1,7 @@
 #pragma once
 
+#include "sqlite/footprint.hpp"
+
 #include <copool/core/detail/cursor.hpp>
 
 #include <sqlite3.h>
@@ -22,7 +24,7 @@ using Prepared = std::unique_ptr<sqlite3_stmt, Finalize>;
 /// A prepared statement: binds parameters, steps, and reads columns without silent conversion.
 class Statement final : public Cursor, public boost::intrusive::list_base_hook<> {
  public:
-  Statement(Session& session, Prepared prepared, std::string_view sql);
+  Statement(Session& session, Prepared prepared, std::string_view sql, Footprint writes);
 
   /// Binds without copying, unless `copy`: then `params` need not outlive this call.
   void bind(std::span<const Param> params, bool copy);
@@ -45,8 +47,9 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
  private:
   friend class StatementCache;
 
+  sqlite3_value* value(int column) const;
   int index_of(std::string_view name) const;
-  void bind_one(int index, const Param::Value& value);
+  void bind_one(int index, const Param::Value& given);
   [[noreturn]] void wrong_type(int column, std::string_view wanted) const;
   std::string_view column_name(int column) const override;
   void release() noexcept override;
@@ -54,6 +57,8 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
   Session& session_;
   const Prepared prepared_;
   const std::string sql_;
+  /// The authorizer runs only when a statement is prepared, so what it saw is kept.
+  Footprint writes_;
   std::span<const Param> params_;
   std::vector<Param> copies_;
   std::int64_t changes_before_ = 0;

@@ -8,6 +8,18 @@ Result<void> run_closure(Session& session, Trust trust, Call& call) {
   return session.interact(trust, [&](Connection& db) { return call.run(db); });
 }
 
+Session& writer_for(Database& database, const Call& call) {
+  Session& session = database.session(writer_seat, &call.stop);
+  session.track_writes(database.feed().heard());
+  return session;
+}
+
+/// Tells listeners, before the write is acknowledged.
+void publish(Database& database, Session& session) {
+  const Footprint written = session.take_writes();
+  if (!written.empty() && database.feed().heard()) database.feed().publish(written);
+}
+
 /// An I/O failure may come after the point at which SQLite has stored the change.
 DbError doubt_if_io(const DbError& error) {
   return primary(error.sqlite_code()) == SQLITE_IOERR ? error.with_outcome_unknown() : error;
@@ -17,6 +29,10 @@ Result<void> run_loose(Database& database, Session& session, Call& call) {
   database.check_writable();
   throw_if_stopped(call.stop);
   const Result<void> result = run_closure(session, Trust::Loose, call);
+  if (session.committed() || session.lent()) {
+    session.keep_writes();
+    publish(database, session);
+  }
   if (!result) return std::unexpected(doubt_if_io(result.error()));
   if (session.failed_sync()) return std::unexpected(session.failed_sync()->with_outcome_unknown());
   return {};  // its work is committed, so a late stop must not turn it into an error
@@ -52,13 +68,14 @@ void run_read(Database& database, SeatId seat, Call& call) noexcept {
 
 void run_write(Database& database, Call& call, bool following) noexcept {
   call.status = attempt([&]() -> Result<void> {
-    Session& session = database.session(writer_seat, &call.stop);
+    Session& session = writer_for(database, call);
     if (!call.request.options.transaction) return run_loose(database, session, call);
 
     begin_write(database, session);
     if (Result<void> result = run_closure(session, Trust::Transaction, call); !result)
       return result;
     seal_or_throw(call.stop);
+    if (!call.upkeep) session.keep_writes();
     return commit(database, following);
   });
 }
@@ -66,7 +83,7 @@ void run_write(Database& database, Call& call, bool following) noexcept {
 bool run_member(Database& database, Call& call) noexcept {
   bool in_savepoint = false;
   call.status = attempt([&]() -> Result<void> {
-    Session& session = database.session(writer_seat, &call.stop);
+    Session& session = writer_for(database, call);
     if (!session.in_transaction()) begin_write(database, session);
     session.run(Control::Savepoint);
     in_savepoint = true;
@@ -78,6 +95,7 @@ bool run_member(Database& database, Call& call) noexcept {
     }
     seal_or_throw(call.stop);
     session.run(Control::Release);
+    session.keep_writes();
     return {};
   });
 
@@ -99,6 +117,7 @@ Result<void> commit(Database& database, bool following) noexcept {
     result = attempt([&] { session.run(Control::Commit); });
     if (!result) result = std::unexpected(doubt_if_io(result.error()));
   }
+  if (result || result.error().outcome_unknown()) publish(database, session);
   if (!result) session.rollback();
   return result;
 }

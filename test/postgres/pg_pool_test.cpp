@@ -1,5 +1,7 @@
 #include "postgres/pg_fixture.hpp"
 
+#include <copool/observe/registry.hpp>
+
 #include <boost/asio/co_spawn.hpp>
 #include <boost/asio/detached.hpp>
 #include <boost/asio/strand.hpp>
@@ -263,6 +265,20 @@ TEST_F(PgStopping, EveryResultAgreesWithTheTableWhenDeadlinesRaceCommits) {
   }
   EXPECT_EQ(ids(), expected);
   EXPECT_EQ(shared.metrics().primary.total, 0);
+}
+
+TEST_F(PgTest, ACallInsideAClosureIsADoubleCheckoutThatAPoolOfOneRefuses) {
+  const PgPool one = open({.max_size = 1, .name = "one"});
+  RequestScope scope("GET /nested");
+  const Closure inner = [](PgConnection&) {};
+  std::optional<asio::awaitable<Result<void>>> nested;
+  const Closure outer = [&](PgConnection&) {
+    nested.emplace(one.try_read(inner, {.scope = &scope}));
+  };
+  value(await(one.try_write(outer, {.scope = &scope})));
+  EXPECT_TRUE(fails(await(std::move(*nested)), DbError::Interact, "GET /nested asks for one"));
+  EXPECT_TRUE(Registry::routes().at(0).double_checkout);
+  EXPECT_EQ(Registry::inventory().pools.back().kind, PoolInfo::Kind::Postgres);
 }
 
 }  // namespace

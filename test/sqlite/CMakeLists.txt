@@ -5,6 +5,7 @@ copool_warnings(sqlite_test_support)
 
 copool_test(sqlite
   batch_test.cpp
+  changes_test.cpp
   connection_test.cpp
   database_test.cpp
   deadline_test.cpp

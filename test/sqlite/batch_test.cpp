@@ -113,6 +113,20 @@ TEST_F(BatchTest, NoResultIsDeliveredBeforeTheBatchCommits) {
   EXPECT_TRUE(ok(finish()));
 }
 
+TEST_F(BatchTest, AMemberCancelledTooLateIsNotRunAgain) {
+  Hold hold;
+  start_around([&](Connection& db) {
+    hold.here();
+    db.execute("INSERT OR ROLLBACK INTO t VALUES (1)");
+  });
+  hold.reached.wait();
+  members[0].cancel();
+  hold.release.open();
+  EXPECT_TRUE(fails(members[0].get(), DbError::Cancelled));
+  EXPECT_TRUE(ok(members[2].get()));
+  EXPECT_EQ(rows(), "3");
+}
+
 TEST_F(BatchTest, AMemberCancelledBetweenStatementsIsRolledBackAlone) {
   Hold hold;
   start_around([&](Connection& db) {

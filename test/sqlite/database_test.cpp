@@ -245,6 +245,20 @@ TEST_F(DatabaseTest, WithTheWaitingGateAReadQueuesBehindAWrite) {
   EXPECT_TRUE(ok(reading.get()));
 }
 
+TEST_F(DatabaseTest, InDeleteModeTheOptimizeWaitsForAQuietMoment) {
+  options.journal = JournalMode::Delete;
+  open();
+  value(write(sql("CREATE INDEX by_x ON t(x); INSERT INTO t VALUES (1)")));
+  Hold hold;
+  auto slow = hold_reader(hold, {.timeout = no_timeout});
+  advance(1h);
+  EXPECT_EQ(rows(), "1");
+  hold.release.open();
+  value(slow.get());
+  advance(1min);
+  EXPECT_EQ(ask("SELECT stat FROM sqlite_stat1"), "1 1");
+}
+
 constexpr std::string_view one_mebibyte = "UPDATE t SET x = randomblob(1 << 20)";
 
 TEST_F(DatabaseTest, OverlappingReadsDoNotLetTheWalGrowWithoutBound) {

@@ -1,5 +1,6 @@
 #include "sqlite/db_test.hpp"
 
+#include <boost/asio/any_completion_executor.hpp>
 #include <boost/asio/bind_executor.hpp>
 #include <boost/asio/co_spawn.hpp>
 #include <boost/asio/deferred.hpp>
@@ -16,14 +17,14 @@ namespace {
 using ::testing::ElementsAre;
 
 using ExecutorTest = DbTest;
-const std::function<void(Connection&)> nothing = [](Connection&) {};
+const std::function<void(Connection&)> no_work = [](Connection&) {};
 
 std::size_t thread_count() { return names_in("/proc/self/task").size(); }
 
 TEST_F(ExecutorTest, EvenARefusalCompletesOutsideTheInitiatingCall) {
   std::optional<Result<void>> result;
   asio::post(io, [&] {
-    pool.async_read(nothing, [&](Result<void> given) { result = std::move(given); });
+    pool.async_read(no_work, [&](Result<void> given) { result = std::move(given); });
     EXPECT_FALSE(result);
   });
   io.run();
@@ -41,6 +42,18 @@ TEST_F(ExecutorTest, ADeferredCallOwnsItsClosureAndWaitsToBeStarted) {
   EXPECT_EQ(rows(), "1,1");
 }
 
+TEST_F(ExecutorTest, AHandlerWhoseExecutorHasNoContextRunsOnIt) {
+  open();
+  asio::thread_pool threads(1);
+  std::atomic<bool> ran_there = false;
+  const asio::any_completion_executor there = threads.get_executor();
+  pool.async_read(no_work, asio::bind_executor(there, [&](const Result<void>& result) {
+                    ran_there = result && threads.get_executor().running_in_this_thread();
+                  }));
+  run_until([&] { return ran_there.load(); });
+  threads.join();
+}
+
 TEST_F(ExecutorTest, ACallbackMayHaveAMoveOnlyClosure) {
   open();
   int answer = 0;
@@ -53,7 +66,7 @@ TEST_F(ExecutorTest, ACallbackMayHaveAMoveOnlyClosure) {
 TEST_F(ExecutorTest, AHandlerThatThrowsDoesNotLoseTheOthers) {
   int completed = 0;
   for (int i = 0; i < 3; ++i) {
-    pool.async_read(nothing, [&](const Result<void>&) {
+    pool.async_read(no_work, [&](const Result<void>&) {
       if (++completed == 1) throw std::logic_error("from a handler");
     });
   }
@@ -65,7 +78,7 @@ TEST_F(ExecutorTest, AHandlerThatThrowsDoesNotLoseTheOthers) {
 TEST_F(ExecutorTest, CompletionsThatArriveTogetherSpreadOverTheLoopsThreads) {
   std::latch together(3);
   for (int i = 0; i < 3; ++i) {
-    pool.async_read(nothing, [&](const Result<void>&) { together.arrive_and_wait(); });
+    pool.async_read(no_work, [&](const Result<void>&) { together.arrive_and_wait(); });
   }
   std::array<std::jthread, 3> threads;
   for (std::jthread& thread : threads) thread = std::jthread([&] { io.run(); });
@@ -81,7 +94,7 @@ asio::awaitable<void> work_on(DbPool pool, std::function<bool()> at_home, std::a
   for (int i = 0; i < 25; ++i) {
     const Result<void> written = co_await pool.try_write(add);
     EXPECT_TRUE(written && at_home());
-    const Result<void> read = co_await pool.try_read(nothing);
+    const Result<void> read = co_await pool.try_read(no_work);
     EXPECT_TRUE(read && at_home());
   }
   ++done;
@@ -133,7 +146,7 @@ TEST_F(ExecutorTest, ManyPoolsShareOneBlockingThreadAndStartNoOther) {
     calls.push_back(start(each.open(dir / std::to_string(i))));
     for (int j = 0; j < 5; ++j) {
       calls.push_back(start(each.try_write(create)));
-      calls.push_back(start(each.try_read(nothing)));
+      calls.push_back(start(each.try_read(no_work)));
     }
   }
   for (auto& call : calls) EXPECT_TRUE(ok(call.get()));
@@ -151,6 +164,23 @@ TEST_F(ExecutorTest, APoolClosesWhenItsBlockingExecutorIsDestroyed) {
   EXPECT_TRUE(fails(stranded.get(), DbError::Closed));
   EXPECT_TRUE(fails(await(pool.open(file)), DbError::Closed));
   EXPECT_THAT(names_in(dir.path()), ElementsAre("app.db"));
+}
+
+TEST_F(ExecutorTest, DestroyingTheContextFreesAClosureThatBlocksOnANestedCall) {
+  std::optional<asio::io_context> context(std::in_place);
+  DbPool doomed(context->get_executor());
+  value(Task(*context, doomed.open(file)).get());
+  Latch asked;
+  doomed.async_write(
+      [&](Connection&) {
+        auto nested = doomed.async_read(no_work, asio::use_future);
+        asked.open();
+        const Result<void> result = nested.get();
+        EXPECT_TRUE(result || fails(result, DbError::Closed));
+      },
+      [](const Result<void>&) { ADD_FAILURE() << "the context never runs again"; });
+  asked.wait();
+  context.reset();
 }
 
 /// Writes until it is stopped, using its own frame all the while.
@@ -190,7 +220,7 @@ TEST_P(ShutdownTest, WithOneCallRunningAndOneQueuedNothingLeaksOrHangs) {
     context.reset();
     EXPECT_EQ(token.use_count(), 1) << "both frames are gone";
     if (doomed) {
-      const Result<void> later = await(doomed->try_write(nothing));
+      const Result<void> later = await(doomed->try_write(no_work));
       EXPECT_EQ(later.has_value(), GetParam() == Doomed::OnlyTheCallersContext);
       value(await(doomed->close()));
     }

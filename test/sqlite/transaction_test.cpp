@@ -94,6 +94,14 @@ TEST_F(TransactionTest, ADeferredForeignKeyFailsTheCommit) {
   EXPECT_EQ(rows(), "2");
 }
 
+TEST_F(TransactionTest, AStatementThatFailsAsItsRowsAreAbandonedFailsTheCall) {
+  value(write(sql(family)));
+  const Closure first_row = [](Connection& db) {
+    db.query<int>("INSERT INTO child VALUES (9) RETURNING parent");
+  };
+  EXPECT_TRUE(fails(write(first_row, {.transaction = false}), DbError::Sql, "FOREIGN KEY"));
+}
+
 TEST_F(TransactionTest, AFullDatabaseIsReportedEvenIfTheClosureSwallowsIt) {
   const char* const big = "INSERT INTO t VALUES (zeroblob(1000000))";
   const std::array<Closure, 3> fills{[&](Connection& db) { db.execute(big); },

@@ -3,6 +3,7 @@
 #include <copool/core/call_options.hpp>
 #include <copool/core/detail/closure.hpp>
 #include <copool/core/detail/operation.hpp>
+#include <copool/core/inventory.hpp>
 
 #include <boost/asio/this_coro.hpp>
 #include <cstddef>
@@ -61,11 +62,7 @@ class PoolEngine;
 /// A cheap, copyable, thread-safe handle.
 class CircuitBreaker {
  public:
-  enum class State : std::uint8_t {
-    Closed,    ///< Calls go through.
-    Open,      ///< Calls are refused.
-    HalfOpen,  ///< One call goes through, and its outcome closes or opens the circuit.
-  };
+  using State = BreakerInfo::State;
 
   explicit CircuitBreaker(const asio::any_io_executor& executor, CircuitBreakerOptions options = {},
                           std::source_location where = std::source_location::current());

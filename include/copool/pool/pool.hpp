@@ -47,8 +47,8 @@ class Pool {
   asio::awaitable<void> start() const { return handle_.start(); }
 
   /// Leases an idle connection, else makes one if there is room, else waits in arrival order.
-  /// Of `options` it uses `checkout_timeout`. Errors: the connect's own, `Timeout`, `Overloaded`,
-  /// `Draining`, and `Closed` if a drain began while it waited.
+  /// Of `options` it uses `checkout_timeout` and `scope`. Errors: the connect's own, `Timeout`,
+  /// `Overloaded`, `Draining`, and `Closed` if a drain began while it waited.
   asio::awaitable<Result<Lease<C>>> get(
       CallOptions options = {},
       std::source_location where = std::source_location::current()) const {
@@ -88,7 +88,7 @@ class Pool {
   }
 
   static detail::Driver driver(Connect connect, Hooks<C> hooks) {
-    detail::Driver erased;
+    detail::Driver erased{.kind = detail::listed_as<C>};
     erased.connect = [inner = std::move(connect)]() mutable {
       if (!inner) throw std::bad_function_call();
       return box(inner());

@@ -41,7 +41,7 @@ class Semaphore {
                      std::source_location where = std::source_location::current());
 
   /// Waits for a permit in arrival order, and completes on the caller's executor. Of `options` it
-  /// uses `checkout_timeout`. Errors: `Timeout`, `Cancelled`, `Overloaded`.
+  /// uses `checkout_timeout` and `scope`. Errors: `Timeout`, `Cancelled`, `Overloaded`.
   asio::awaitable<Result<Permit>> acquire(
       CallOptions options = {}, std::source_location where = std::source_location::current()) const;
 

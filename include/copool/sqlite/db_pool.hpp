@@ -3,6 +3,7 @@
 #include <copool/core/metrics.hpp>
 #include <copool/sqlite/detail/call.hpp>
 #include <copool/sqlite/options.hpp>
+#include <copool/sqlite/subscription.hpp>
 
 #include <filesystem>
 #include <functional>
@@ -46,7 +47,8 @@ class DbPool {
 
  public:
   /// A closed pool, which touches no file. `executor` runs its deadlines and callbacks.
-  explicit DbPool(asio::any_io_executor executor, DbPoolOptions options = {});
+  explicit DbPool(asio::any_io_executor executor, DbPoolOptions options = {},
+                  Where where = Where::current());
   // There is no move, so that no handle is ever empty.
   DbPool(const DbPool&) = default;
   DbPool& operator=(const DbPool&) = default;
@@ -136,6 +138,9 @@ class DbPool {
   /// Reads the whole file. Damage gives `Corrupt`, and a fault that SQL can repair gives `Sql`.
   asio::awaitable<Result<void>> check_integrity(OperationOptions options = {},
                                                 Where where = Where::current());
+
+  /// Follows this pool's commits to `tables`, or to any table. Other processes' are not seen.
+  Subscription subscribe(const std::vector<std::string>& tables = {}) const;
 
   /// While this is true, calls give `Corrupt`. A reopen, reset or replace that succeeds clears it.
   bool is_corrupt() const noexcept;

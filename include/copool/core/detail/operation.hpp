@@ -39,8 +39,9 @@ class Operation {
   /// operation afterwards. The handler never runs inside this call.
   void deliver() noexcept;
 
-  /// Where a handler runs that has no executor of its own.
-  virtual const asio::any_io_executor& home() const noexcept = 0;
+  /// Where a handler runs that has no executor of its own. An operation that is only ever awaited
+  /// needs none.
+  virtual const asio::any_io_executor& home() const noexcept;
 
   /// Ties the operation to its caller, and starts it.
   static void launch(std::unique_ptr<Operation> operation, const asio::any_io_executor& caller,
@@ -91,7 +92,8 @@ class Returning : public Base {
         };
         Operation::launch(std::move(operation_), executor, slot);
       } else {
-        // An executor without a context, such as use_future's, is reached by way of the pool's.
+        // An executor without a context, such as any_completion_executor, is reached by way of the
+        // pool's.
         operation_->handler_ = [inner = std::move(handler),
                                 work = asio::make_work_guard(executor)](T&& value) mutable {
           asio::dispatch(work.get_executor(),
@@ -99,6 +101,7 @@ class Returning : public Base {
                            std::move(last)(std::move(result));
                          });
         };
+
         const executor_type home = get_executor();
         Operation::launch(std::move(operation_), home, slot);
       }

@@ -17,30 +17,36 @@ enum class Stop : std::uint8_t {
 class StopFlag {
  public:
   /// False if the work was already stopped or sealed.
-  bool request(Stop why) noexcept { return leave_none(why); }
-  /// Refuses all later requests. False if one came first.
-  bool seal() noexcept { return leave_none(sealed) || state_.load() == sealed; }
-  /// Takes requests again, for work that has to be done over.
+  bool request(Stop why) noexcept {
+    State state = state_.load();
+    while (state.why == Stop::None && !state_.compare_exchange_weak(state, {why, state.sealed})) {
+    }
+    return state.why == Stop::None && !state.sealed;
+  }
+  /// Holds off all later requests. False if one came first.
+  bool seal() noexcept {
+    State state{};
+    return state_.compare_exchange_strong(state, {Stop::None, true}) || state.sealed;
+  }
+  /// For work that has to be done over. A request that was held off now counts.
   void unseal() noexcept {
-    Stop expected = sealed;
-    state_.compare_exchange_strong(expected, Stop::None);
+    State state = state_.load();
+    while (!state_.compare_exchange_weak(state, {state.why, false})) {
+    }
   }
 
   Stop reason() const noexcept {
-    const Stop state = state_.load(std::memory_order_acquire);
-    return state == sealed ? Stop::None : state;
+    const State state = state_.load(std::memory_order_acquire);
+    return state.sealed ? Stop::None : state.why;
   }
   bool requested() const noexcept { return reason() != Stop::None; }
 
  private:
-  static constexpr auto sealed = Stop{0xff};
-
-  bool leave_none(Stop next) noexcept {
-    Stop expected = Stop::None;
-    return state_.compare_exchange_strong(expected, next);
-  }
-
-  std::atomic<Stop> state_ = Stop::None;
+  struct alignas(2) State {
+    Stop why;
+    bool sealed;
+  };
+  std::atomic<State> state_ = State{};
 };
 
 }  // namespace copool::detail

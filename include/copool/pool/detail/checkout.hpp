@@ -9,7 +9,7 @@
 
 namespace copool::detail {
 
-struct Errand;
+struct PoolErrand;
 
 /// A request for a slot. The pool settles it exactly once, on any thread, with no lock held.
 struct Claim : Waiter {
@@ -23,33 +23,40 @@ struct Claim : Waiter {
   /// The pool that it waits in, written under that pool's lock.
   std::atomic<const PoolEngine*> waits_in = nullptr;
   /// The connect that is running for this claim, if one is. The pool's lock guards it.
-  Errand* connect = nullptr;
+  PoolErrand* connect = nullptr;
 
  protected:
   ~Claim() = default;
 };
 
-/// An operation that is only ever awaited, so its handler always has an executor of its own.
-class Awaited : public Operation {
- public:
-  const asio::any_io_executor& home() const noexcept final;
-};
-
 /// Begins a checkout, and ends it too if a slot is free. Null means go on with `wait_for_loan`.
-Slot* take_at_once(PoolEngine& pool, std::source_location where);
+Slot* take_at_once(PoolEngine& pool, const CallOptions& options, std::source_location where);
 asio::awaitable<Result<Loan>> wait_for_loan(std::shared_ptr<PoolEngine> pool,
                                             const CallOptions& options, std::source_location where);
 
-/// `Holder` is a lease or a permit.
+ScopedUse join_scope(const PoolEngine& pool, RequestScope& scope, std::source_location where);
+
 template <class Holder>
-asio::awaitable<Result<Holder>> check_out(std::shared_ptr<PoolEngine> pool, CallOptions options,
-                                          std::source_location where) {
-  if (Slot* const slot = take_at_once(*pool, where)) {
+asio::awaitable<Result<Holder>> await_checkout(std::shared_ptr<PoolEngine> pool,
+                                               CallOptions options, std::source_location where,
+                                               ScopedUse use) {
+  if (const DbError* hopeless = use.refusal()) co_return std::unexpected(*hopeless);
+  if (Slot* const slot = take_at_once(*pool, options, where)) {
     co_return Holder(Loan(std::move(pool), *slot));
   }
   Result<Loan> loan = co_await wait_for_loan(pool, options, where);
   if (!loan) co_return std::unexpected(std::move(loan.error()));
+  loan->count_as(std::move(use));
   co_return Holder(std::move(*loan));
+}
+
+/// `Holder` is a lease or a permit.
+template <class Holder>
+asio::awaitable<Result<Holder>> check_out(const std::shared_ptr<PoolEngine>& pool,
+                                          const CallOptions& options, std::source_location where) {
+  ScopedUse use;
+  if (options.scope != nullptr) use = join_scope(*pool, *options.scope, where);
+  return await_checkout<Holder>(pool, options, where, std::move(use));
 }
 
 }  // namespace copool::detail

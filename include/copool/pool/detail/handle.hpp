@@ -1,11 +1,15 @@
 #pragma once
 
-#include <copool/core/metrics.hpp>
+#include <copool/core/inventory.hpp>
 #include <copool/pool/detail/checkout.hpp>
 #include <copool/pool/hooks.hpp>
 #include <copool/pool/options.hpp>
 
 namespace copool::detail {
+
+/// What the registry calls a pool of `C`.
+template <class C>
+inline constexpr PoolInfo::Kind listed_as = PoolInfo::Kind::Pool;
 
 /// All that the engine knows about a type of connection.
 struct Driver {
@@ -13,6 +17,7 @@ struct Driver {
   std::move_only_function<asio::awaitable<Result<std::unique_ptr<Slot>>>()> connect = nullptr;
   asio::awaitable<bool> (*reset)(Slot&) = nullptr;
   Hooks<Slot> hooks = {};
+  PoolInfo::Kind kind = PoolInfo::Kind::Pool;
 };
 
 /// A pool with its connection type erased. The pool drains when the last copy is gone.

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <copool/core/detail/waiter.hpp>
+#include <copool/core/request_scope.hpp>
 
 #include <memory>
 #include <source_location>
@@ -42,11 +43,14 @@ class Loan {
   Loan(std::shared_ptr<PoolEngine> pool, Slot& slot) noexcept
       : pool_(std::move(pool)), slot_(&slot) {}
   Loan(Loan&& other) noexcept
-      : pool_(std::move(other.pool_)), slot_(std::exchange(other.slot_, nullptr)) {}
+      : pool_(std::move(other.pool_)),
+        slot_(std::exchange(other.slot_, nullptr)),
+        use_(std::move(other.use_)) {}
   Loan& operator=(Loan&& other) noexcept {
     Loan previous(std::move(other));
     std::swap(pool_, previous.pool_);
     std::swap(slot_, previous.slot_);
+    std::swap(use_, previous.use_);
     return *this;
   }
   ~Loan() {
@@ -54,12 +58,18 @@ class Loan {
   }
 
   Slot* slot() const noexcept { return slot_; }
+  /// Has a request's scope count the slot as held, until the loan ends.
+  void count_as(ScopedUse use) noexcept {
+    use_ = std::move(use);
+    use_.lease();
+  }
   /// Does nothing if the loan has ended.
   void end(bool reusable) noexcept;
 
  private:
   std::shared_ptr<PoolEngine> pool_;
   Slot* slot_ = nullptr;
+  ScopedUse use_;
 };
 
 }  // namespace copool::detail

@@ -12,10 +12,10 @@ enum class PgAccess : std::uint8_t { Read, Write };
 
 /// One `try_read` or `try_write`: it claims a connection from one server after another, and then
 /// runs on that connection's thread.
-class PgCallBase : public Awaited, private Claim {
+class PgCallBase : public Operation, private Claim {
  public:
   PgCallBase(std::shared_ptr<PgCore> core, PgAccess access, const CallOptions& options,
-             std::source_location called_at) noexcept;
+             std::source_location called_at);
 
  protected:
   Result<void> status_;
@@ -48,6 +48,7 @@ class PgCallBase : public Awaited, private Claim {
   std::size_t replica_ = 0;
   std::size_t replicas_left_ = 0;
   Loan loan_;
+  ScopedUse use_;
   Running running_;
 };
 

@@ -3,6 +3,7 @@
 #include <copool/core/call_options.hpp>
 #include <copool/core/detail/closure.hpp>
 #include <copool/core/detail/operation.hpp>
+#include <copool/core/request_scope.hpp>
 #include <copool/sqlite/connection.hpp>
 #include <copool/sqlite/detail/job.hpp>
 
@@ -35,10 +36,14 @@ class Call : public Operation, public Job {
   virtual Result<void> run(Connection& db) = 0;
   const asio::any_io_executor& home() const noexcept final;
 
+  /// Makes the call part of a request.
+  void join(ScopeRef scope);
+
   StopFlag stop;
   Result<void> status;
   const Request request;
   Origin origin;
+  ScopedUse use;
 
  protected:
   void log_failure() const;

@@ -1,0 +1,60 @@
+#pragma once
+
+#include "core/mutex.hpp"
+#include "sqlite/footprint.hpp"
+
+#include <boost/intrusive/list.hpp>
+#include <optional>
+
+namespace copool::detail {
+
+/// Hears what happens to a pool's data. Its functions run on any thread, under the feed's lock.
+class Listener : public boost::intrusive::list_base_hook<> {
+ public:
+  /// Called after the commit, and before it is acknowledged.
+  virtual void changed(const Footprint& tables) noexcept = 0;
+  /// The pool opened or closed, or was found corrupt.
+  virtual void state_changed(bool open) noexcept = 0;
+
+ protected:
+  ~Listener() = default;
+};
+
+/// Tells listeners of a pool's commits. Thread-safe, and it may outlive the pool.
+class Feed {
+ public:
+  /// The listener is told at once whether the pool is open.
+  void add(Listener& listener) {
+    const Lock lock(mutex_);
+    listeners_.push_back(listener);
+    heard_ = true;
+    listener.state_changed(open_);
+  }
+  void remove(Listener& listener) {
+    const Lock lock(mutex_);
+    listeners_.erase(listeners_.iterator_to(listener));
+    heard_ = !listeners_.empty();
+  }
+
+  /// Without listeners, writes do not note their tables.
+  bool heard() const noexcept { return heard_; }
+
+  void publish(const Footprint& tables) {
+    const Lock lock(mutex_);
+    for (Listener& listener : listeners_) listener.changed(tables);
+  }
+  /// Without `open`, that stays as it was.
+  void publish_state(std::optional<bool> open = std::nullopt) {
+    const Lock lock(mutex_);
+    open_ = open.value_or(open_);
+    for (Listener& listener : listeners_) listener.state_changed(open_);
+  }
+
+ private:
+  Mutex mutex_;
+  boost::intrusive::list<Listener> listeners_ GUARDED_BY(mutex_);
+  bool open_ GUARDED_BY(mutex_) = false;
+  std::atomic<bool> heard_ = false;
+};
+
+}  // namespace copool::detail

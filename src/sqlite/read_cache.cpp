@@ -1,0 +1,234 @@
+#include <copool/sqlite/read_cache.hpp>
+
+#include "sqlite/engine.hpp"
+#include "sqlite/read_set.hpp"
+
+#include <unordered_map>
+
+namespace copool::detail {
+
+/// One query for one key, and those who wait for it.
+struct Flight {
+  CacheKey key;
+  TimePoint began;
+  /// What has changed since then. Which of it matters is known only when the query has ended.
+  Footprint changed;
+  WaiterQueue waiters;
+};
+
+/// The entries and the running queries of a `ReadCache`. Thread-safe.
+class Cache final : public Listener, public std::enable_shared_from_this<Cache> {
+ public:
+  Cache(std::shared_ptr<Engine> engine, ReadCacheOptions options, CacheHandle::Load load)
+      : engine_(std::move(engine)), options_(options), load_(std::move(load)) {
+    engine_->feed()->add(*this);
+  }
+  ~Cache() { engine_->feed()->remove(*this); }
+
+  void look_up(LookupBase& lookup) {
+    Query query;
+    {
+      const Lock lock(mutex_);
+      if (options_.ttl < Duration::zero()) {
+        return finish(lookup, std::unexpected(
+                                  DbError(DbError::Other, "the option ttl must not be negative")));
+      }
+      if (const Entry* entry = find(lookup.key_)) {
+        ++metrics_.hits;
+        return finish(lookup, entry->value);
+      }
+      ++metrics_.misses;
+      const auto [at, fresh] = flights_.try_emplace(lookup.key_);
+      Flight& flight = at->second;
+      lookup.flight_ = &flight;
+      lookup.late_ = !flight.changed.empty();
+      flight.waiters.push(lookup);
+      if (fresh) query = prepare(flight);
+    }
+    launch(std::move(query));
+  }
+
+  void withdraw(LookupBase& lookup, Stop why) {
+    const Lock lock(mutex_);
+    if (!lookup.queued()) return;
+    lookup.flight_->waiters.remove(lookup);
+    finish(lookup, std::unexpected(stop_error(why)));
+  }
+
+  void erase(const CacheKey& key) {
+    const Lock lock(mutex_);
+    if (const auto entry = by_key_.find(key); entry != by_key_.end()) drop(entry->second);
+    if (const auto flight = flights_.find(key); flight != flights_.end()) {
+      flight->second.changed.all = true;
+    }
+  }
+
+  void changed(const Footprint& tables) noexcept override {
+    const Lock lock(mutex_);
+    for (auto& [key, flight] : flights_) flight.changed.add(tables);
+    // The writer is waiting, so entries are only marked here, a group at a time.
+    std::erase_if(groups_, [&](const std::shared_ptr<Group>& group) {
+      return group->stale = tables.affects(group->read);
+    });
+  }
+
+  ReadCacheMetrics metrics() const {
+    const Lock lock(mutex_);
+    ReadCacheMetrics metrics = metrics_;
+    for (const auto& group : groups_) metrics.size += group->entries;
+    return metrics;
+  }
+
+ private:
+  /// The entries that read the same tables.
+  struct Group {
+    Footprint read;
+    std::size_t entries = 0;
+    bool stale = false;
+  };
+  struct Entry {
+    CacheKey key;
+    Erased value;
+    TimePoint expires;
+    std::shared_ptr<Group> group;
+  };
+  struct Loaded {
+    Erased value;
+    Footprint read;
+  };
+  struct Query {
+    std::unique_ptr<Returning<Result<Loaded>, Call>> call;
+    Flight* flight = nullptr;
+  };
+  struct ByHash {
+    std::size_t operator()(const CacheKey& key) const noexcept { return key.hash; }
+  };
+
+  /// A query's handler. If it is destroyed with the pool's context instead, it fails the waiters.
+  class Landing {
+   public:
+    Landing(std::shared_ptr<Cache> cache, Flight& flight)
+        : cache_(std::move(cache)), flight_(&flight) {}
+    Landing(Landing&&) noexcept = default;
+    ~Landing() {
+      if (cache_) (*this)(std::unexpected(stop_error(Stop::Abandoned)));
+    }
+    void operator()(const Result<Loaded>& result) {
+      std::exchange(cache_, nullptr)->land(*flight_, result);
+    }
+
+   private:
+    std::shared_ptr<Cache> cache_;
+    Flight* flight_;
+  };
+
+  void state_changed(bool) noexcept override { changed(Footprint::everything()); }
+
+  static void finish(LookupBase& lookup, Result<Erased> result) {
+    lookup.found_ = std::move(result);
+    lookup.deliver();
+  }
+
+  const Entry* find(const CacheKey& key) REQUIRES(mutex_) {
+    const auto found = by_key_.find(key);
+    if (found == by_key_.end()) return nullptr;
+    const auto entry = found->second;
+    if (entry->group->stale || entry->expires <= engine_->now()) {
+      drop(entry);
+      return nullptr;
+    }
+    entries_.splice(entries_.begin(), entries_, entry);
+    return &*entry;
+  }
+
+  void drop(std::list<Entry>::iterator entry) REQUIRES(mutex_) {
+    if (--entry->group->entries == 0) std::erase(groups_, entry->group);
+    by_key_.erase(entry->key);
+    entries_.erase(entry);
+  }
+
+  void keep(const Flight& flight, const Loaded& loaded) REQUIRES(mutex_) {
+    auto group = std::ranges::find(groups_, loaded.read,
+                                   [](const auto& each) -> auto& { return each->read; });
+    if (group == groups_.end())
+      group = groups_.insert(group, std::make_shared<Group>(Group{loaded.read}));
+    ++(*group)->entries;
+    entries_.push_front({flight.key, loaded.value, after(flight.began, options_.ttl), *group});
+    by_key_.emplace(flight.key, entries_.begin());
+    if (entries_.size() > options_.capacity) drop(std::prev(entries_.end()));
+  }
+
+  /// Makes the flight's query, for its first waiter.
+  Query prepare(Flight& flight) REQUIRES(mutex_) {
+    const auto& first = static_cast<LookupBase&>(*flight.waiters.front());
+    flight.key = first.key_;
+    flight.began = engine_->now();
+    flight.changed = {};
+    ++metrics_.queries;
+    const auto work = [this, key = flight.key.value](Connection& db) -> Result<Loaded> {
+      ReadSet reads(Session::of(db));
+      Result<Erased> value = load_(db, key.get());
+      if (!value) return std::unexpected(std::move(value.error()));
+      return Loaded{std::move(*value), reads.tables()};
+    };
+    auto call = make_operation<ClosureCall<decltype(work)>>(engine_, first.request_, work);
+    if (first.scope_.state) call->join(first.scope_);
+    return {std::move(call), &flight};
+  }
+
+  void launch(Query query) {
+    if (!query.call) return;
+    Landing landing(shared_from_this(), *query.flight);
+    if (engine_->executor()) initiate(std::move(query.call), std::move(landing));
+  }
+
+  void land(Flight& flight, const Result<Loaded>& result) {
+    Query again;
+    {
+      const Lock lock(mutex_);
+      const bool stale = result ? flight.changed.affects(result->read) : !flight.changed.empty();
+      if (result && !stale) keep(flight, *result);
+
+      for (std::size_t left = flight.waiters.size(); left > 0; --left) {
+        auto& lookup = static_cast<LookupBase&>(*flight.waiters.pop());
+        // One who came after a write may have been told of it, so an older answer will not do.
+        if (stale && std::exchange(lookup.late_, false)) {
+          flight.waiters.push(lookup);
+        } else {
+          finish(lookup, result ? Result<Erased>(result->value) : std::unexpected(result.error()));
+        }
+      }
+      if (flight.waiters.empty()) {
+        flights_.erase(flights_.find(flight.key));
+      } else {
+        again = prepare(flight);
+      }
+    }
+    launch(std::move(again));
+  }
+
+  const std::shared_ptr<Engine> engine_;
+  const ReadCacheOptions options_;
+  const CacheHandle::Load load_;
+
+  mutable Mutex mutex_;
+  /// The most recently used first.
+  std::list<Entry> entries_ GUARDED_BY(mutex_);
+  std::unordered_map<CacheKey, std::list<Entry>::iterator, ByHash> by_key_ GUARDED_BY(mutex_);
+  /// Those that are not stale.
+  std::vector<std::shared_ptr<Group>> groups_ GUARDED_BY(mutex_);
+  std::unordered_map<CacheKey, Flight, ByHash> flights_ GUARDED_BY(mutex_);
+  ReadCacheMetrics metrics_ GUARDED_BY(mutex_);
+};
+
+CacheHandle::CacheHandle(const DbPool& pool, ReadCacheOptions options, Load load)
+    : cache_(std::make_shared<Cache>(PoolAccess::engine(pool), options, std::move(load))) {}
+
+void CacheHandle::erase(const CacheKey& key) const { cache_->erase(key); }
+void CacheHandle::clear() const { cache_->changed(Footprint::everything()); }
+ReadCacheMetrics CacheHandle::metrics() const { return cache_->metrics(); }
+
+void LookupBase::start() noexcept { std::shared_ptr(cache_)->look_up(*this); }
+void LookupBase::cancel(Stop why) noexcept { std::shared_ptr(cache_)->withdraw(*this, why); }
+
+}  // namespace copool::detail
