@@ -43,9 +43,9 @@ bool is_expected(const DbError& error) {
     case DbError::Overloaded: return true;
     case DbError::Busy: return text.contains("holds the gate");
     case DbError::Corrupt: return text.contains("marked as corrupt");
-    case DbError::Interact:
-    case DbError::Sql: return text.contains(Workload::on_purpose);
+    case DbError::Interact: return text.contains(Workload::on_purpose);
     // A snapshot may be pruned under a restore, and there is no backup at first.
+    case DbError::Sql: return text.contains(Workload::on_purpose) || text.contains("No such file");
     default: return text.contains("no snapshot") || text.contains("No such file");
   }
 }
