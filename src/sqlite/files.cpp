@@ -207,9 +207,9 @@ std::size_t Scratch::sweep(const fs::path& parent) {
     const std::string name = path.filename();
     if (!name.starts_with(scratch_prefix) || name.size() != scratch_prefix.size() + 6) continue;
     if (const auto lock = FolderLock::try_lock(path)) {
+      // An empty one is no leftover to report: its owner may be just making or removing it.
       std::error_code error;
-      fs::remove_all(path, error);
-      if (!error) ++removed;
+      if (fs::remove_all(path, error) > 1 && !error) ++removed;
     }
   }
   return removed;

@@ -82,7 +82,8 @@ class Scratch {
 
   fs::path file() const { return folder_ / "staged"; }
 
-  /// Removes the scratch folders in `parent` that nobody is using, and counts them.
+  /// Removes the scratch folders in `parent` that nobody is using, and counts those that held a
+  /// file.
   static std::size_t sweep(const fs::path& parent);
 
  private:

@@ -153,13 +153,14 @@ TEST_F(Snapshots, RestoreWithBringsBackChosenRowsAllOrNone) {
   EXPECT_EQ(rows(), "2,1");
 }
 
-TEST_F(Snapshots, WritesAndReconcileGoOnBesideACreate) {
+TEST_F(Snapshots, ReadsWritesAndReconcileGoOnBesideACreate) {
   value(write(sql(ballast)));
   Hold hold;
   const auto pause = [&](Progress) { hold.here(); };
   auto creating = start(store.create("slow", {.progress = pause}));
   hold.reached.wait();
   EXPECT_TRUE(ok(write(insert(2))));
+  EXPECT_EQ(rows(), "1,2");
   EXPECT_EQ(reconciled(), "0 0 0 0 0");
   EXPECT_THAT(list(), IsEmpty());
 
