@@ -70,7 +70,7 @@ void PgCallBase::refuse(DbError error) noexcept {
   const bool timed_out = error.kind() == DbError::Timeout;
   // After one timeout the other servers get no time, so that first one is the one to report.
   if (timed_out && !status_ && status_.error().kind() == DbError::Timeout) error = status_.error();
-  if (replicas_left_ == 0 || !(timed_out || error.kind() == DbError::Acquire)) {
+  if (replicas_left_ == 0 || (!timed_out && error.kind() != DbError::Acquire)) {
     return finish(std::unexpected(std::move(error)));
   }
 

@@ -149,7 +149,9 @@ Result<PgResult> Wire::receive() {
     PgResult result(PQgetResult(pg));
     if (!result) {
       if (std::exchange(after_null, true) || PQstatus(pg) != CONNECTION_OK) break;
-      if (flight_.ahead == 0 || --flight_.ahead > 0 || flight_.error) continue;
+      if (flight_.ahead == 0) continue;
+      --flight_.ahead;
+      if (flight_.ahead > 0 || flight_.error) continue;
       if (!flight_.cache_key.empty()) {
         prepared_.emplace(std::move(flight_.cache_key), fmt::format("copool_{}", last_name_));
       }

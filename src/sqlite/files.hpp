@@ -19,7 +19,7 @@ namespace files {
 
 /// For tests: runs before each change, and fails it with the errno that it returns, unless 0.
 using Interceptor = std::function<int(std::string_view action, const fs::path& path)>;
-void intercept(Interceptor interceptor);
+void intercept(Interceptor replacement);
 
 /// The absolute form of a name that the user gave. Refuses one that no file can have.
 fs::path locate(const fs::path& path);

@@ -22,7 +22,7 @@ bool saved_with_crlf(std::string_view rest) {
       rest.remove_prefix(std::min(rest.find_first_of("\r\n"), rest.size()));
     } else if (rest.starts_with("/*")) {
       rest = past(rest, "*/", 2);
-    } else if ("'\"`"sv.contains(rest.front())) {
+    } else if (R"('"`)"sv.contains(rest.front())) {
       rest = past(rest, rest.substr(0, 1), 1);
     } else {
       rest.remove_prefix(1);

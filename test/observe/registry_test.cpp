@@ -121,6 +121,8 @@ class RouteTest : public RegistryTest {
     const Semaphore go(io.get_executor(), {.size = 10});
     std::vector<Permit> held_back;
     std::vector<Task<Result<void>>> requests;
+    held_back.reserve(10);
+    requests.reserve(10);
     for (int i = 0; i < 10; ++i) {
       held_back.push_back(value(await(go.acquire())));
     }

@@ -158,7 +158,7 @@ TEST_P(Interrupted, ByAKillAtAnyStepLeavesTheOldStateOrTheNew) {
     for (const std::string& name : names_in(home)) EXPECT_FALSE(name.starts_with(".copool-tmp"));
   }
   RecordProperty("steps", static_cast<int>(states.size()));
-  states.erase(std::unique(states.begin(), states.end()), states.end());
+  states.erase(std::ranges::unique(states).begin(), states.end());
   EXPECT_THAT(states, ElementsAre(old_state, operation.new_state));
 }
 

@@ -317,7 +317,7 @@ TEST_F(DatabaseTest, StatisticsAppearOnceAnIntervalForTablesThatOnlyReadersQuery
     value(write(sql("")));  // queued behind the optimize, if there is one
   };
   const auto counted_rows = [&] { return std::stoi(ask("SELECT stat FROM sqlite_stat1")); };
-  value(write(sql("CREATE INDEX \"by \"\"x\" ON t(x)")));
+  value(write(sql(R"(CREATE INDEX "by ""x" ON t(x))")));
   add(10);
   EXPECT_EQ(ask("SELECT count(*) FROM t WHERE x = 1"), "1");
 

@@ -50,6 +50,7 @@ TEST_F(DeadlineTest, ASlowReadHoldsOneReaderAndNothingElse) {
   open();
   // A run of quick reads makes the pool keep to one reader, which is the hard case.
   std::vector<Task<Result<void>>> calls;
+  calls.reserve(400);
   Hold hold;
   for (int i = 0; i < 400; ++i) {
     calls.push_back(start_read([&hold, i](Connection&) {

@@ -32,5 +32,5 @@ sabotage(NoSharedSync sqlite/wal.cpp
   "wal->pMethods->xSync(wal, SQLITE_SYNC_NORMAL)" "SQLITE_OK"
   "*PowerCut*/SharedSync" "was acknowledged, and is lost")
 sabotage(LooseSnapshots sqlite/scheduler.cpp
-  "job->ticket >= seat.horizon" "false"
+  "job->ticket >= seat.horizon" "job->ticket >= next_ticket_"
   "*Order*/SharedSync" "missed a write")
