@@ -10,7 +10,6 @@
 
 namespace copool {
 namespace detail {
-namespace {
 
 /// One route's measurements. Thread-safe.
 class Route {
@@ -64,6 +63,8 @@ class Route {
   RouteReport report_ GUARDED_BY(mutex_);
   std::size_t active_ GUARDED_BY(mutex_) = 0;
 };
+
+namespace {
 
 struct Routes {
   Mutex mutex;

@@ -153,6 +153,13 @@ Result<PgSettings> parse_connection_string(const std::string& text, bool is_repl
 
   PgSettings settings = to_settings(options);
   if (settings.empty()) return refuse("it is empty");
+  for (const auto& [keyword, value] : settings) {
+    // libpq skips the space after "user=", and would quote the password as that value.
+    if (!keyword.ends_with("password") &&
+        (value.starts_with("password=") || value.starts_with("sslpassword="))) {
+      return refuse("the keyword before its password has no value: write '' for an empty one");
+    }
+  }
   if (spills_password(text, settings)) {
     return refuse("its port is not a number, or an @ or / in it is not written as %40 or %2F");
   }

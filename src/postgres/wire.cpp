@@ -177,7 +177,11 @@ Result<PgResult> Wire::receive() {
         if (is_error(result.get())) {
           note_error(result.get());
         } else if (flight_.ahead == 0) {
-          note_command(or_empty(PQcmdStatus(result.get())));
+          const std::string_view tag = or_empty(PQcmdStatus(result.get()));
+          // CREATE TABLE AS and SELECT INTO are tagged SELECT, but give no rows.
+          const bool creates =
+              tag.starts_with("SELECT") && PQresultStatus(result.get()) == PGRES_COMMAND_OK;
+          note_command(creates ? "CREATE" : tag);
           return result;
         }
     }
@@ -186,10 +190,10 @@ Result<PgResult> Wire::receive() {
 }
 
 void Wire::note_command(std::string_view tag) {
-  const bool alters = tag.starts_with("ALTER") || tag.starts_with("DROP");
+  const bool alters = tag.starts_with("ALTER") || tag.starts_with("DROP") || tag == "DO";
   changed_schema_ = changed_schema_ || alters;
   if (alters || tag.starts_with("CREATE") || tag.starts_with("DEALLOCATE") || tag == "PREPARE" ||
-      tag == "DISCARD ALL") {
+      tag == "DISCARD ALL" || flight_.sql.contains("search_path")) {
     forget_statements();
     must_deallocate_ = true;
   }
@@ -202,7 +206,17 @@ void Wire::note_error(const PGresult* result) {
   if (or_empty(PQresultErrorField(result, PG_DIAG_SOURCE_FUNCTION)) == "RevalidateCachedQuery") {
     ++*schema_;
   }
-  if (flight_.error->sqlstate() == "26000") forget_statements();  // a function deallocated it
+  // A function deallocated it, or its parameters have types that the columns no longer do.
+  const std::string state = flight_.error->sqlstate();
+  for (const char* stale : {"26000", "42804", "42883", "42846", "22003", "22P02", "XX000"}) {
+    if (state == stale) forget_statements();
+  }
+  // A deferred trigger may quote any of the call's values, which are gone by now.
+  if (flight_.sql == "COMMIT" &&
+      or_empty(PQresultErrorField(result, PG_DIAG_SOURCE_FUNCTION)) == "exec_stmt_raise") {
+    flight_.error =
+        DbError(DbError::Sql, "a deferred trigger refused the COMMIT").with_sqlstate(state);
+  }
 }
 
 DbError Wire::lost() {

@@ -50,7 +50,8 @@ TEST_F(PgLifecycle, KeepsPasswordsOutOfErrorsAndLogs) {
   const std::string here = "?host=" + from_cluster("COPOOL_PG_DIR");
   for (const std::string& text :
        {primary + " user=guarded password=hunter2", primary + " password=a hunter2",
-        primary + " password=a hunter2=b", "postgres://guarded:hunter2%zz@/postgres" + here,
+        primary + " password=a hunter2=b", primary + " user= password=hunter2",
+        "postgres://guarded:hunter2%zz@/postgres" + here,
         "postgres://guarded:hunter2@[/postgres" + here,
         "postgres://guarded:a@hunter2@/postgres" + here,
         "postgres://guarded:hunter2/a?b@/postgres" + here,
@@ -265,6 +266,37 @@ TEST_F(PgStopping, EveryResultAgreesWithTheTableWhenDeadlinesRaceCommits) {
   }
   EXPECT_EQ(ids(), expected);
   EXPECT_EQ(shared.metrics().primary.total, 0);
+}
+
+TEST_F(PgTest, ACachedStatementRecoversFromAnOutsideChangeOfAColumnsType) {
+  const auto insert = [&](std::int64_t id) {
+    return write([id](PgConnection& db) { db.execute("INSERT INTO t VALUES ($1)", id); });
+  };
+  value(insert(1));
+  admin("ALTER TABLE t ALTER id TYPE bigint");
+  EXPECT_TRUE(fails(insert(3'000'000'000), DbError::Sql, "out of range"));
+  EXPECT_TRUE(ok(insert(3'000'000'000)));
+}
+
+TEST_F(PgTest, ATemporaryTablesShapeDoesNotReachTheNextBorrower) {
+  for (const char* make : {"CREATE TEMP TABLE s AS SELECT 1 a", "SELECT 'x' b INTO TEMP s"}) {
+    EXPECT_TRUE(ok(write([make](PgConnection& db) {
+      db.execute(make);
+      db.execute("SELECT * FROM s");
+    })));
+  }
+}
+
+TEST_F(PgTest, ADeferredTriggerCannotQuoteABoundValue) {
+  admin(
+      "CREATE FUNCTION no() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN RAISE 'bad %', NEW.id; "
+      "END$$;"
+      "CREATE CONSTRAINT TRIGGER no AFTER INSERT ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE "
+      "FUNCTION no()");
+  const auto result =
+      write([](PgConnection& db) { db.execute("INSERT INTO t VALUES ($1)", 4711); });
+  ASSERT_TRUE(fails(result, DbError::Sql, "deferred trigger"));
+  EXPECT_THAT(result.error().message(), Not(HasSubstr("4711")));
 }
 
 TEST_F(PgTest, ACallInsideAClosureIsADoubleCheckoutThatAPoolOfOneRefuses) {
