@@ -1,6 +1,7 @@
 target_sources(copool PRIVATE
   census.cpp
   clock.cpp
+  cpu.cpp
   cursor.cpp
   error.cpp
   log.cpp

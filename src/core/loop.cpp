@@ -1,5 +1,7 @@
 #include "core/loop.hpp"
 
+#include <algorithm>
+#include <boost/asio/defer.hpp>
 #include <boost/asio/post.hpp>
 #include <boost/asio/steady_timer.hpp>
 #include <boost/asio/strand.hpp>
@@ -60,6 +62,7 @@ bool Loop::enlist(Operation& operation, const asio::any_io_executor& caller) {
     if (!io_) io_.emplace(*caller.target<IoExecutor>());
     work_.emplace(*io_);
   }
+  if (direct) worth_polling_ = std::max(worth_polling_, operation.worth_polling());
   roster_.push_back(operation);
   operation.loop_ = this;
   return true;
@@ -71,33 +74,42 @@ void Loop::strike(Operation& operation) noexcept {
   if (roster_.empty()) work_.reset();
 }
 
-void Loop::deliver(Operation& operation) noexcept {
+std::size_t Loop::deliver(std::span<Operation* const> operations) noexcept {
+  Operation& first = *operations.front();
+  const auto is_direct = [this](const Operation* one) {
+    return one->loop_ == this && !one->executor_;
+  };
+  const bool direct = is_direct(&first);
+  const std::span group(operations.begin(), direct ? std::ranges::find_if_not(operations, is_direct)
+                                                   : operations.begin() + 1);
   asio::any_io_executor executor;
   {
     const Lock lock(inbox_mutex_);
-    operation.delivered_ = true;
-    if (shutting_down_) {
-      inbox_.push(operation);
-      delivered_.notify_all();
-      return;
+    for (Operation* operation : group) {
+      operation->delivered_ = true;
+      if (direct || shutting_down_) inbox_.push(*operation);
     }
-    if (operation.executor_) {
-      executor = std::move(operation.executor_);
-    } else {
-      inbox_.push(operation);
-      if (std::exchange(batch_posted_, true)) return;
+    if (shutting_down_) {
+      delivered_.notify_all();
+      return group.size();
+    }
+    if (!direct) {
+      executor = std::move(first.executor_);
+    } else if (std::exchange(batch_posted_, true)) {
+      return group.size();
     }
     ++posting_;
   }
-  if (executor) {
-    asio::post(executor, [owned = std::unique_ptr<Operation>(&operation)]() mutable {
+  if (direct) {
+    post_batch();
+  } else {
+    asio::post(executor, [owned = std::unique_ptr<Operation>(&first)]() mutable {
       complete(*owned.release());
     });
     executor = nullptr;
-  } else {
-    post_batch();
   }
   --posting_;
+  return group.size();
 }
 
 void Loop::post_batch() {
@@ -112,6 +124,10 @@ void Loop::run_batch() {
     ready_.append(std::exchange(inbox_, {}));
     count = ready_.size;
     batch_posted_ = count > 1;
+    if (count > 0) {
+      spin_.end();
+      worth_polling_ = Duration::zero();
+    }
   }
   // The next batch is posted before this one runs. It lets another thread share the work, takes
   // over if a handler throws, and spares the strands a wake-up meanwhile.
@@ -122,10 +138,33 @@ void Loop::run_batch() {
     {
       const Lock lock(roster_mutex_);
       operation = ready_.pop();
+      if (ready_.size > 0) prefetch_operation(ready_.head);
     }
-    if (operation == nullptr) return;
+    if (operation == nullptr) break;
     complete(*operation);
   }
+  linger();
+}
+
+/// If the callers just resumed have made quick calls again, keeps the loop from sleeping until the
+/// results come. Each look is a handler of its own, so I/O and other handlers run between them.
+void Loop::linger() {
+  {
+    const Lock lock(roster_mutex_);
+    const TimePoint now = std::chrono::steady_clock::now();
+    const bool look_again =
+        spin_.active()
+            ? spin_.goes_on(now)
+            : !roster_.empty() && spin_.begin(now, std::exchange(worth_polling_, Duration::zero()));
+    if (!look_again) return;
+  }
+  {
+    const Lock lock(inbox_mutex_);
+    if (std::exchange(batch_posted_, true)) return;
+  }
+  for (int beat = 0; beat < 8; ++beat) relax();
+  // Unlike a post, this wakes none of the context's other threads.
+  asio::defer(*io_, [this] { run_batch(); });
 }
 
 void Loop::complete(Operation& operation) {

@@ -2,6 +2,7 @@
 
 #include "core/clock.hpp"
 #include "core/mutex.hpp"
+#include "core/spin.hpp"
 #include "core/tenancy.hpp"
 #include "core/thread_group.hpp"
 
@@ -51,9 +52,11 @@ class Loop final : public asio::execution_context::service {
   /// False if the context is being destroyed.
   bool enlist(Operation& operation, const asio::any_io_executor& caller);
   void strike(Operation& operation) noexcept;
-  void deliver(Operation& operation) noexcept;
+  /// Delivers the first of `operations`, and those after it that can go with it. Gives their count.
+  std::size_t deliver(std::span<Operation* const> operations) noexcept;
   void post_batch();
   void run_batch();
+  void linger();
   static void complete(Operation& operation);
   void shutdown() override;
 
@@ -73,6 +76,9 @@ class Loop final : public asio::execution_context::service {
   std::optional<asio::executor_work_guard<IoExecutor>> work_ GUARDED_BY(roster_mutex_);
   Chain ready_ GUARDED_BY(roster_mutex_);
   bool refusing_ GUARDED_BY(roster_mutex_) = false;
+  Spin spin_ GUARDED_BY(roster_mutex_);
+  /// The longest that an operation started since the last batch is worth polling for.
+  Duration worth_polling_ GUARDED_BY(roster_mutex_) = Duration::zero();
 
   // The side of those who deliver.
   alignas(cache_line) Mutex inbox_mutex_;

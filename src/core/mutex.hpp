@@ -1,5 +1,7 @@
 #pragma once
 
+#include "core/cpu.hpp"
+
 #include <atomic>
 #include <mutex>
 
@@ -17,18 +19,6 @@
 #define RELEASES(...) COPOOL_ANNOTATE(release_capability(__VA_ARGS__))
 
 namespace copool::detail {
-
-/// Keeps data that different threads write on different cache lines.
-inline constexpr std::size_t cache_line = 64;
-
-/// One beat of a spin loop.
-inline void relax() noexcept {
-#if defined(__x86_64__) || defined(__i386__)
-  __builtin_ia32_pause();
-#elif defined(__aarch64__)
-  asm volatile("yield");
-#endif
-}
 
 /// A mutex for sections far shorter than a sleep and a wake-up, so it spins a little first.
 /// Unlike a loop around `std::mutex::try_lock`, the spin only reads, and leaves the holder alone.

@@ -2,6 +2,8 @@
 
 #include "core/loop.hpp"
 
+#include <array>
+
 namespace copool::detail {
 
 Operation::~Operation() {
@@ -13,7 +15,13 @@ const asio::any_io_executor& Operation::home() const noexcept {
   return none;
 }
 
-void Operation::deliver() noexcept { loop_->deliver(*this); }
+void Operation::deliver() noexcept { deliver(std::array{this}); }
+
+void Operation::deliver(std::span<Operation* const> operations) noexcept {
+  while (!operations.empty()) {
+    operations = operations.subspan(operations.front()->loop_->deliver(operations));
+  }
+}
 
 void Operation::launch(std::unique_ptr<Operation> operation, const asio::any_io_executor& caller,
                        asio::cancellation_slot slot) {

@@ -1,25 +1,21 @@
 #include "core/strand.hpp"
 
 #include "core/mutex.hpp"
+#include "core/spin.hpp"
 #include "core/thread_group.hpp"
 
 #include <boost/asio/post.hpp>
 #include <condition_variable>
 
 namespace copool::detail {
-namespace {
-
-using std::chrono::steady_clock;
-
-/// About what it takes the event loop to wake, resume a caller and send its next call.
-constexpr Duration spin_limit = std::chrono::microseconds(60);
-
-}  // namespace
 
 class Strand::State : public std::enable_shared_from_this<State> {
  public:
-  State(boost::asio::any_io_executor shared, ThreadGroup& threads, Turn turn)
-      : shared_(std::move(shared)), threads_(threads), turn_(std::move(turn)) {}
+  State(boost::asio::any_io_executor shared, ThreadGroup& threads, Turn turn, Duration spin)
+      : spin_limit_(usable_cores() > 1 ? spin : Duration::zero()),
+        shared_(std::move(shared)),
+        threads_(threads),
+        turn_(std::move(turn)) {}
 
   bool wake() noexcept {
     std::unique_lock lock(mutex_);
@@ -103,24 +99,24 @@ class Strand::State : public std::enable_shared_from_this<State> {
     scheduled_ = false;
   }
 
-  /// Spins first if the last wait was short enough for that to have paid, then sleeps.
   bool await_wake(Guard& lock) {
-    static const bool other_cores = std::thread::hardware_concurrency() > 1;
-    const auto start = steady_clock::now();
-    if (spin_pays_ && other_cores) {
+    using std::chrono::steady_clock;
+    if (spin_.begin(steady_clock::now(), spin_limit_)) {
       lock.unlock();
-      while (!woken_.load(std::memory_order_relaxed) && steady_clock::now() - start < spin_limit) {
+      while (!woken_.load(std::memory_order_relaxed) && spin_.goes_on(steady_clock::now())) {
         std::this_thread::yield();  // the event loop may need this very core
       }
+      spin_.end();
       lock.lock();
-      if (woken_) return true;
     }
     sleeping_ = true;
     changed_.wait(lock, [&] { return woken_ || stopped_ || retiring_; });
     sleeping_ = false;
-    spin_pays_ = steady_clock::now() - start < 2 * spin_limit;
     return woken_;
   }
+
+  const Duration spin_limit_;
+  Spin spin_;  // for the strand's thread
 
   Mutex mutex_;  // guards all that follows; `woken_` is also polled without it
   std::condition_variable_any changed_;
@@ -131,13 +127,12 @@ class Strand::State : public std::enable_shared_from_this<State> {
   bool scheduled_ = false;  // there is a thread, or a posted job
   bool in_turn_ = false;
   bool sleeping_ = false;
-  bool spin_pays_ = false;
   bool retiring_ = false;
   bool stopped_ = false;
 };
 
-Strand::Strand(boost::asio::any_io_executor shared, ThreadGroup& threads, Turn turn)
-    : state_(std::make_shared<State>(std::move(shared), threads, std::move(turn))) {}
+Strand::Strand(boost::asio::any_io_executor shared, ThreadGroup& threads, Turn turn, Duration spin)
+    : state_(std::make_shared<State>(std::move(shared), threads, std::move(turn), spin)) {}
 
 bool Strand::wake() noexcept { return state_->wake(); }
 void Strand::retire() noexcept { state_->retire(); }

@@ -30,6 +30,8 @@ void Call::cancel(Stop why) noexcept { std::shared_ptr(engine_)->cancel(*this, w
 void ChangeCall::start() noexcept { std::shared_ptr(engine_)->submit(*this); }
 void ChangeCall::cancel(Stop why) noexcept { std::shared_ptr(engine_)->cancel(*this, why); }
 
+Duration Call::worth_polling() const noexcept { return engine_->worth_polling(lane); }
+
 void Call::log_failure() const {
   engine_->setting().log.warn("the read at {} failed: {}", describe(request.where), status.error());
 }

@@ -7,8 +7,6 @@
 namespace copool::detail {
 namespace {
 
-Call& call_of(Job& job) { return static_cast<Call&>(job); }
-
 std::string_view role_name(Lane lane) {
   return lane == Lane::Write ? "the writer" : lane == Lane::Read ? "a reader" : "its turn";
 }
@@ -23,7 +21,7 @@ Engine::Engine(asio::any_io_executor executor, DbPoolOptions options)
       storage_(setting_),
       // `open` reports a count that is out of range.
       scheduler_(std::clamp<std::size_t>(setting_.options.readers, 1, 1024),
-                 setting_.options.max_waiters, /*can_watch=*/!shares_threads_) {}
+                 setting_.options.max_waiters, /*can_watch=*/!shares_threads_, cores_) {}
 
 std::shared_ptr<Engine> Engine::create(asio::any_io_executor executor, DbPoolOptions options,
                                        std::source_location where) {
@@ -44,10 +42,13 @@ void Engine::start() {
   Loop& loop = Loop::of(executor_);
   const asio::any_io_executor blocking = std::exchange(setting_.options.blocking_executor, nullptr);
   const auto add_strand = [&](auto turn) {
-    strands_.emplace_back(blocking, loop.threads(), [weak, turn] {
-      const std::shared_ptr<Engine> engine = weak.lock();
-      return engine ? std::invoke(turn, *engine) : Rest::Retire;
-    });
+    strands_.emplace_back(
+        blocking, loop.threads(),
+        [weak, turn] {
+          const std::shared_ptr<Engine> engine = weak.lock();
+          return engine ? std::invoke(turn, *engine) : Rest::Retire;
+        },
+        setting_.options.spin);
   };
 
   const Lock lock(mutex_);
@@ -72,25 +73,42 @@ Engine::Step::Step(Engine& engine, TimePoint time) : now(time), engine_(engine) 
   engine.mutex_.lock();
 }
 
+Engine::Step::Step(Engine& engine) COPOOL_ANNOTATE(no_thread_safety_analysis)
+    : Step(engine, engine.clock_->now()) {
+  if (engine.intake_open_) engine.collect_intake(*this, true);
+}
+
 Engine::Step::~Step() COPOOL_ANNOTATE(no_thread_safety_analysis) {
   engine_.settle(*this);
   engine_.mutex_.unlock();
   for (const std::size_t strand : to_wake_) {
     if (!engine_.strands_[strand].wake()) engine_.wake_failed(strand);
   }
-  for (Operation* operation : finished_) operation->deliver();
+  Operation::deliver({finished_.data(), finished_.size()});
 }
 
-void Engine::settle(Step& step) {
+void Engine::dispatch(Step& step) {
   if (refusing()) {
     // Those behind a pending change may yet find a database.
     const Ticket barrier = changes_.empty() ? Scheduler::no_barrier : changes_.front().ticket;
     while (Job* job = scheduler_.pop_before(barrier)) {
-      step.fail(call_of(*job), attached_ ? *damage_ : not_open());
+      step.fail(*call_of(job), attached_ ? *damage_ : not_open());
     }
   }
   while (const std::optional<SeatId> seat = scheduler_.next_to_wake(step.now)) step.wake(*seat);
-  if (!held_.empty() && !scheduler_.may_hold_results(held_.size())) deliver_held(step);
+}
+
+void Engine::settle(Step& step) {
+  const auto must_deliver = [&]() REQUIRES(mutex_) {
+    return !held_.empty() && !scheduler_.may_hold_results(held_.size());
+  };
+  if (intake_open_ && must_deliver()) collect_intake(step, true);
+  dispatch(step);
+  if (intake_open_ != scheduler_.may_defer_reads(step.now)) {
+    collect_intake(step, !intake_open_);
+    dispatch(step);
+  }
+  if (must_deliver()) deliver_held(step);
   if (syncs_.wake_strand()) step.wake(sync_strand());
   if (!changes_.empty() && !change_strand_awake_ && change_can_go_on()) {
     change_strand_awake_ = true;
@@ -136,8 +154,35 @@ TimePoint Engine::run_deadline(const Call& call, TimePoint started) const noexce
   return after(call.lane == Lane::Errand ? call.arrived : started, run_timeout(call));
 }
 
+Duration Engine::worth_polling(Lane lane) const noexcept {
+  const DbPoolOptions& options = setting_.options;
+  const bool waits_for_disk =
+      lane == Lane::Errand || (lane == Lane::Write && options.durability == Durability::Full &&
+                               mode_ != JournalMode::Memory);
+  return waits_for_disk || cores_ == 1 ? Duration::zero() : options.spin;
+}
+
 void Engine::submit(Call& call) noexcept {
+  call.arrived = clock_->now();
+  // Whether a nested call, or one that may not wait, is refused depends on this very instant.
+  const bool ordinary = call.lane == Lane::Read && call.origin.engine != this &&
+                        checkout_timeout(call) > Duration::zero();
+  if (ordinary && intake_.offer(call)) return;
   Step step(*this);
+  admit(step, call);
+}
+
+void Engine::collect_intake(Step& step, bool keep_open) {
+  const Intake::Jobs jobs = intake_.collect(keep_open);
+  intake_open_ = keep_open;
+  constexpr std::size_t ahead = 3;
+  for (std::size_t i = 0; i < jobs.size() + ahead; ++i) {
+    if (i < jobs.size()) prefetch_operation(call_of(jobs[i]));
+    if (i >= ahead) admit(step, *call_of(jobs[i - ahead]));
+  }
+}
+
+void Engine::admit(Step& step, Call& call) {
   if (!accepting_) return step.fail(call, not_open());
   if (corrupt_ && changes_.empty()) return step.fail(call, *damage_);
   if (call.stop.requested()) return step.fail(call, stop_error(call.stop.reason()));
@@ -158,9 +203,8 @@ void Engine::submit(Call& call) noexcept {
 void Engine::enqueue(Step& step, Call& call) {
   const Duration patience = checkout_timeout(call);
   const bool may_wait = patience > Duration::zero();
-  call.arrived = step.now;
   // One that may not wait is admitted only to a free seat, and then needs time for it to wake.
-  call.deadline = after(step.now, may_wait ? patience : setting_.options.run_timeout);
+  call.deadline = after(call.arrived, may_wait ? patience : setting_.options.run_timeout);
 
   switch (scheduler_.admit(call, may_wait)) {
     case Scheduler::Verdict::Queued: return ring_by(call.deadline);
@@ -197,7 +241,7 @@ void Engine::cancel(Call& call, Stop why) noexcept {
 void Engine::stop_running(SeatId seat, Stop why) {
   // The flag stops statements and lock waits. The interrupt is for the few long steps, such as
   // count(*), that never look at it. Under the lock, it cannot reach the seat's next call.
-  if (call_of(*scheduler_.seats()[seat].job).stop.request(why)) database().interrupt(seat);
+  if (call_of(scheduler_.seats()[seat].job)->stop.request(why)) database().interrupt(seat);
 }
 
 void Engine::ring_by(TimePoint deadline) {
@@ -221,7 +265,7 @@ void Engine::on_alarm() {
 
 void Engine::expire_calls(Step& step) {
   while (Job* job = scheduler_.pop_expired(step.now)) {
-    Call& call = call_of(*job);
+    Call& call = *call_of(job);
     setting_.meter(call.lane).timed_out();
     step.fail(call, {DbError::Timeout,
                      fmt::format("the checkout timeout of {} passed while the call waited for {} "
@@ -234,7 +278,7 @@ void Engine::expire_calls(Step& step) {
   const auto seats = scheduler_.seats();
   for (SeatId seat = 0; seat < seats.size(); ++seat) {
     if (seats[seat].job == nullptr) continue;
-    const TimePoint deadline = run_deadline(call_of(*seats[seat].job), seats[seat].started);
+    const TimePoint deadline = run_deadline(*call_of(seats[seat].job), seats[seat].started);
     deadline <= step.now ? stop_running(seat, Stop::TimedOut) : ring_by(deadline);
   }
 }

@@ -4,6 +4,7 @@
 #include "core/loop.hpp"
 #include "core/strand.hpp"
 #include "sqlite/change.hpp"
+#include "sqlite/intake.hpp"
 #include "sqlite/scheduler.hpp"
 #include "sqlite/sync_queue.hpp"
 
@@ -14,6 +15,9 @@
 #include <list>
 
 namespace copool::detail {
+
+/// Every job that the engine gives its scheduler is a call.
+inline Call* call_of(Job* job) noexcept { return static_cast<Call*>(job); }
 
 /// A caller's wait for a `Change`.
 class ChangeCall final : public Returning<Result<void>> {
@@ -63,6 +67,7 @@ class Engine : public std::enable_shared_from_this<Engine> {
   DbPoolMetrics metrics() noexcept;
   Supply supply(Lane lane);
   const std::shared_ptr<Feed>& feed() const noexcept { return setting_.feed; }
+  Duration worth_polling(Lane lane) const noexcept;
   TimePoint now() const noexcept { return clock_->now(); }
   /// The open database. Only for a running call.
   Database& database() const noexcept { return *storage_.database(); }
@@ -75,8 +80,10 @@ class Engine : public std::enable_shared_from_this<Engine> {
   /// lock released, it wakes them and delivers what was finished.
   class COPOOL_SCOPED_LOCK Step {
    public:
+    /// Begins by admitting what is in the intake, so that every call made so far has its ticket.
+    explicit Step(Engine& engine) ACQUIRES(engine.mutex_);
+    /// Leaves the intake alone. It is for taking a follower, which a new call cannot be.
     Step(Engine& engine, TimePoint time) ACQUIRES(engine.mutex_);
-    explicit Step(Engine& engine) ACQUIRES(engine.mutex_) : Step(engine, engine.clock_->now()) {}
     Step(const Step&) = delete;
     Step& operator=(const Step&) = delete;
     ~Step() RELEASES();
@@ -93,7 +100,7 @@ class Engine : public std::enable_shared_from_this<Engine> {
 
    private:
     Engine& engine_;
-    boost::container::small_vector<Operation*, 32> finished_;
+    boost::container::small_vector<Operation*, Scheduler::most_held> finished_;
     boost::container::small_vector<std::size_t, 4> to_wake_;
   };
 
@@ -130,9 +137,12 @@ class Engine : public std::enable_shared_from_this<Engine> {
   void describe_to(Inventory& inventory, std::source_location made_at);
   bool refusing() const REQUIRES(mutex_) { return !attached_ || corrupt_; }
   std::optional<SeatId> seat_of(Origin origin) const REQUIRES(mutex_);
+  void collect_intake(Step& step, bool keep_open) REQUIRES(mutex_);
+  void admit(Step& step, Call& call) REQUIRES(mutex_);
   void enqueue(Step& step, Call& call) REQUIRES(mutex_);
   void stop_running(SeatId seat, Stop why) REQUIRES(mutex_);
   void settle(Step& step) REQUIRES(mutex_);
+  void dispatch(Step& step) REQUIRES(mutex_);
   void wake_failed(std::size_t strand) noexcept;
   void ring_by(TimePoint deadline) REQUIRES(mutex_);
   void on_alarm();
@@ -190,6 +200,7 @@ class Engine : public std::enable_shared_from_this<Engine> {
   const std::shared_ptr<Clock> clock_;
   Setting setting_;
   const bool shares_threads_;
+  const std::size_t cores_ = usable_cores();
   /// Altered only by a change that is being applied, when no call runs.
   Storage storage_;
   std::deque<Strand> strands_;
@@ -197,7 +208,11 @@ class Engine : public std::enable_shared_from_this<Engine> {
   std::atomic<JournalMode> mode_ = JournalMode::Unknown;
   std::atomic<bool> corrupt_ = false;
 
+  Intake intake_;
+
   alignas(cache_line) Mutex mutex_;
+  /// Open only while a watcher is sure to look in soon, since nothing else bounds the wait there.
+  bool intake_open_ GUARDED_BY(mutex_) = false;
   /// Whether the pool has a database, if only a damaged one.
   bool attached_ GUARDED_BY(mutex_) = false;
   /// Whether it will have one when the pending changes are done, as far as can be told.

@@ -46,7 +46,7 @@ void Engine::add_change(Step& step, std::unique_ptr<Change> change, ChangeCall* 
   const Effect effect = change->effect();
   if (effect == Effect::Closes) {
     while (Job* job = scheduler_.pop_before(Scheduler::no_barrier)) {
-      step.fail(static_cast<Call&>(*job), closed_while_waiting());
+      step.fail(*call_of(job), closed_while_waiting());
     }
     changes_.remove_if([&](PendingChange& pending) {
       const bool drop = pending.phase == PendingChange::Phase::Queued && pending.effect != effect;

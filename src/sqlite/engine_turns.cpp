@@ -17,14 +17,6 @@ constexpr Duration long_read = 500ms;
 
 thread_local Origin current_closure;
 
-/// A queued call is in the cache of the core that made it. This fetches it while another runs.
-void prefetch(const Job* job) {
-  if (job == nullptr) return;
-  const auto* const bytes = reinterpret_cast<const char*>(static_cast<const Call*>(job));
-  for (std::size_t at = 0; at < sizeof(Call) + 2 * cache_line; at += cache_line)
-    __builtin_prefetch(bytes + at, 1);
-}
-
 /// Marks this thread as running `call`, so that calls made by its closure can be told apart.
 class Running {
  public:
@@ -48,12 +40,14 @@ class Running {
 Origin Engine::running_here() noexcept { return current_closure; }
 
 Rest Engine::seat_turn(SeatId seat) {
-  TimePoint started = clock_->now();
-  const TimePoint turn_ends = shares_threads_ ? started + shared_turn : never;
+  TimePoint started;
+  TimePoint turn_ends = never;
   Rest rest = Rest::UntilWoken;
   Call* call = nullptr;
   {
-    Step step(*this, started);
+    Step step(*this);
+    started = step.now;
+    if (shares_threads_) turn_ends = started + shared_turn;
     deliver_held(step);
     call = take(step, seat, turn_ends, rest);
   }
@@ -92,7 +86,7 @@ Call* Engine::take(Step& step, SeatId seat, TimePoint turn_ends, Rest& rest) {
     rest = Rest::Yield;
     return nullptr;
   }
-  auto* const call = static_cast<Call*>(refusing() ? nullptr : scheduler_.take(seat, step.now));
+  Call* const call = refusing() ? nullptr : call_of(scheduler_.take(seat, step.now));
   if (call != nullptr) {
     check_out(step, *call);
   } else if (refusing()) {
@@ -106,7 +100,7 @@ Call* Engine::take(Step& step, SeatId seat, TimePoint turn_ends, Rest& rest) {
 Call* Engine::take_follower(Step& step, SeatId seat) {
   if (refusing()) return nullptr;
   const Scheduler::Seat before = scheduler_.seats()[seat];
-  auto* const call = static_cast<Call*>(scheduler_.take_follower(seat, step.now));
+  Call* const call = call_of(scheduler_.take_follower(seat, step.now));
   if (call != nullptr) {
     check_in(step, before);
     check_out(step, *call);
@@ -115,7 +109,7 @@ Call* Engine::take_follower(Step& step, SeatId seat) {
 }
 
 void Engine::check_out(Step& step, Call& call) {
-  prefetch(scheduler_.first(call.lane));
+  if (Job* const next = scheduler_.first(call.lane)) prefetch_operation(call_of(next));
   setting_.meter(call.lane).checked_out(step.now - call.arrived);
   const TimePoint deadline = run_deadline(call, step.now);
   deadline <= step.now ? void(call.stop.request(Stop::TimedOut)) : ring_by(deadline);
@@ -124,7 +118,7 @@ void Engine::check_out(Step& step, Call& call) {
 void Engine::check_in(Step& step, const Scheduler::Seat& seat) {
   Meter& meter = setting_.meter(seat.lane);
   meter.checked_in(step.now - seat.started);
-  const Call& call = static_cast<Call&>(*seat.job);
+  const Call& call = *call_of(seat.job);
   if (!call.status && call.stop.reason() == Stop::TimedOut) meter.timed_out();
 }
 
@@ -308,9 +302,10 @@ Rest Engine::sync_turn() {
 
 void Engine::deliver_synced(Step& step, const Result<void>& synced) {
   for (Job* job : syncs_.covered()) {
-    auto& call = static_cast<Call&>(*job);
-    if (call.status && !synced)
+    Call& call = *call_of(job);
+    if (call.status && !synced) {
       call.status = std::unexpected(synced.error().with_outcome_unknown());
+    }
     step.deliver(call);
   }
   syncs_.end();

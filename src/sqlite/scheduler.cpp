@@ -13,8 +13,12 @@ Job* job_of(const Waiter* waiter) { return static_cast<Job*>(const_cast<Waiter*>
 
 }  // namespace
 
-Scheduler::Scheduler(std::size_t readers, std::size_t max_waiters, bool can_watch)
-    : can_watch_(can_watch), seats_(first_reader_seat + readers), max_waiters_(max_waiters) {
+Scheduler::Scheduler(std::size_t readers, std::size_t max_waiters, bool can_watch,
+                     std::size_t cores)
+    : can_watch_(can_watch),
+      cores_(cores),
+      seats_(first_reader_seat + readers),
+      max_waiters_(max_waiters) {
   seats_[writer_seat].lane = Lane::Write;
   seats_[errand_seat].lane = Lane::Errand;
 }
@@ -23,8 +27,10 @@ std::size_t Scheduler::seat_count(Lane lane) const {
   return lane == Lane::Read ? seats_.size() - first_reader_seat : 1;
 }
 
+Job* Scheduler::first(Lane lane) const { return job_of(queue(lane).front()); }
+
 Ticket Scheduler::first_ticket(Lane lane) const {
-  return queue(lane).empty() ? no_barrier : job_of(queue(lane).front())->ticket;
+  return queue(lane).empty() ? no_barrier : first(lane)->ticket;
 }
 
 bool Scheduler::may_start(Lane lane, Ticket ticket) const {
@@ -39,7 +45,7 @@ bool Scheduler::may_start(Lane lane, Ticket ticket) const {
 }
 
 Job* Scheduler::startable(Lane lane) const {
-  Job* const head = job_of(queue(lane).front());
+  Job* const head = first(lane);
   return head != nullptr && may_start(lane, head->ticket) ? head : nullptr;
 }
 
@@ -91,7 +97,7 @@ Job* Scheduler::pop_expired(TimePoint now) {
 Job* Scheduler::pop_before(Ticket ticket) {
   for (const Lane lane : lanes) {
     if (first_ticket(lane) < ticket) {
-      Job* const job = job_of(queue(lane).front());
+      Job* const job = first(lane);
       withdraw(*job);
       return job;
     }
@@ -109,33 +115,46 @@ std::optional<SeatId> Scheduler::next_to_wake(TimePoint now) {
   return has_startable(Lane::Read) ? reader_to_wake(now) : std::nullopt;
 }
 
-bool Scheduler::reads_flow(TimePoint now) const {
-  return can_watch_ && typical_read_ < quick_read &&
-         std::any_of(
-             seats_.begin() + first_reader_seat, seats_.end(),
-             [&](const Seat& seat) {
-               return seat.state == State::Awake &&
-                      (seat.job == nullptr || now - seat.started < stuck);
-             });
+bool Scheduler::watched() const {
+  return std::ranges::any_of(seats_,
+                             [](const Seat& seat) { return seat.state == State::Watching; });
+}
+
+std::size_t Scheduler::readers_wanted(TimePoint now) const {
+  // Longer reads may be waiting for the disk, which any number can do at once.
+  if (!can_watch_ || typical_read_ >= stuck) return seats_.size();
+  if (typical_read_ >= quick_read) return cores_;
+  // With quick reads the event loop has about as much to do as a reader, and needs a core too.
+  const bool long_queue =
+      cores_ > 2 && waiting(Lane::Read) > 0 && now - first(Lane::Read)->arrived >= patience;
+  return long_queue ? cores_ - 1 : 1;
+}
+
+bool Scheduler::reads_flow(TimePoint now, SeatId end) const {
+  std::size_t at_work = 0;
+  for (SeatId id = first_reader_seat; id < end; ++id) {
+    const Seat& seat = seats_[id];
+    if (seat.state == State::Awake && (seat.job == nullptr || now - seat.started < stuck))
+      ++at_work;
+  }
+  return at_work >= readers_wanted(now);
 }
 
 std::optional<SeatId> Scheduler::reader_to_wake(TimePoint now) {
   // The lowest seat is preferred, so a quiet pool keeps to one warm connection.
   std::optional<SeatId> resting;
   std::size_t on_their_way = 0;
-  bool watched = false;
   for (SeatId id = first_reader_seat; id < seats_.size(); ++id) {
     const Seat& seat = seats_[id];
     if (seat.state != State::Awake && !resting) resting = id;
     if (seat.state == State::Awake && seat.job == nullptr) ++on_their_way;
-    watched |= seat.state == State::Watching;
   }
   if (!resting || on_their_way >= waiting(Lane::Read)) return std::nullopt;
 
   Seat& seat = seats_[*resting];
   if (!reads_flow(now)) {
     seat.state = State::Awake;
-  } else if (watched) {
+  } else if (watched()) {
     return std::nullopt;
   } else {
     seat.state = State::Watching;
@@ -156,11 +175,15 @@ void Scheduler::seat_job(Seat& seat, Job& job, TimePoint now) {
 Job* Scheduler::take(SeatId id, TimePoint now) {
   Seat& seat = seats_[id];
   Job* job = startable(seat.lane);
-  const bool watching =
-      seat.state == State::Watching && std::exchange(seat.seen, reads_started_) != reads_started_;
-  if (job != nullptr && watching && reads_flow(now) && now - job->arrived < patience) job = nullptr;
-  if (job == nullptr) {
-    if (!watching) seat.state = State::Parked;
+  const bool moving = std::exchange(seat.seen, reads_started_) != reads_started_;
+  if (seat.state == State::Watching && moving) {
+    if (job == nullptr || reads_flow(now)) return nullptr;
+  } else if (job == nullptr) {
+    seat.state = State::Parked;
+    return nullptr;
+  } else if (seat.lane == Lane::Read && seat.state == State::Awake && reads_flow(now, id)) {
+    // It joined in, and is no longer needed.
+    seat.state = watched() ? State::Parked : State::Watching;
     return nullptr;
   }
   queue(seat.lane).remove(*job);
@@ -191,9 +214,11 @@ void Scheduler::retake(SeatId id, Job& job, TimePoint now) {
 
 void Scheduler::release(SeatId id, TimePoint now) {
   Seat& seat = seats_[id];
-  if (seat.lane == Lane::Read && seat.following) {
+  const Duration took = now - seat.started;
+  if (seat.lane == Lane::Read && (seat.following || took >= stuck)) {
     // Capped, so that one read that lost its core does not pass for a trend.
-    typical_read_ += (std::min(now - seat.started, 4 * quick_read) - typical_read_) / 16;
+    const Duration cap = std::min(2 * typical_read_ + quick_read, 2 * stuck);
+    typical_read_ += (std::min(took, cap) - typical_read_) / 16;
   }
   count_gate_holder(*std::exchange(seat.job, nullptr), -1);
   --running(seat.lane);
@@ -201,9 +226,13 @@ void Scheduler::release(SeatId id, TimePoint now) {
 
 bool Scheduler::may_hold_results(std::size_t held) const {
   // The callers must be back with their next reads before the queue runs out.
-  return held < std::min(waiting(Lane::Read), most_held) && has_startable(Lane::Read) &&
-         std::ranges::any_of(
-             seats_, [](const Seat& seat) { return seat.state == State::Watching; });
+  return held < std::min(waiting(Lane::Read), most_held) &&
+         static_cast<Duration::rep>(held) * typical_read_ < longest_held &&
+         has_startable(Lane::Read) && watched();
+}
+
+bool Scheduler::may_defer_reads(TimePoint now) const {
+  return gate_ == Gate::None && barrier_ == no_barrier && watched() && reads_flow(now);
 }
 
 bool Scheduler::can_serve_nested(SeatId outer, Lane lane) const {

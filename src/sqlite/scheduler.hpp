@@ -56,13 +56,16 @@ class Scheduler {
   static constexpr Duration quick_read = std::chrono::microseconds(8);
   /// A reader that has been in one read for this long is not counted on to take the next.
   static constexpr Duration stuck = std::chrono::microseconds(100);
-  /// A watcher joins in once a read has waited this long.
+  /// More readers join in for quick reads, if there are cores for them, once one has waited this
+  /// long.
   static constexpr Duration patience = std::chrono::microseconds(500);
 
+  /// Results are held back for at most this many reads, and about this much work.
   static constexpr std::size_t most_held = 64;
+  static constexpr Duration longest_held = std::chrono::microseconds(200);
 
   /// `can_watch`: a reader can rest briefly without holding up anything else.
-  Scheduler(std::size_t readers, std::size_t max_waiters, bool can_watch);
+  Scheduler(std::size_t readers, std::size_t max_waiters, bool can_watch, std::size_t cores);
 
   Verdict admit(Job& job, bool may_wait);
   /// Each of these takes a job out of its queue.
@@ -87,6 +90,9 @@ class Scheduler {
   /// them all. A watcher must deliver them when it looks, in case the next read is slow.
   bool may_hold_results(std::size_t held) const;
 
+  /// Whether new reads can wait to be admitted: enough readers are at work, and one more watches.
+  bool may_defer_reads(TimePoint now) const;
+
   /// Whether a call made inside the closure on `outer` can run before that closure ends.
   bool can_serve_nested(SeatId outer, Lane lane) const;
   void note_nested(SeatId outer, const Job& job);
@@ -103,7 +109,7 @@ class Scheduler {
   /// When the oldest running read or errand started, or `never`.
   TimePoint oldest_read() const;
 
-  const Job* first(Lane lane) const { return static_cast<const Job*>(queue(lane).front()); }
+  Job* first(Lane lane) const;
   bool has_startable(Lane lane) const { return startable(lane) != nullptr; }
   std::size_t waiting(Lane lane) const { return queue(lane).size(); }
   TimePoint next_deadline() const;
@@ -121,7 +127,12 @@ class Scheduler {
   Job* startable(Lane lane) const;
   /// The queued jobs that no free seat is there for.
   std::size_t backlog(Lane lane) const;
-  bool reads_flow(TimePoint now) const;
+  bool watched() const;
+  /// How many readers at work it takes before another would only get in their way.
+  std::size_t readers_wanted(TimePoint now) const;
+  /// Whether that many are at work, and not stuck, on the seats before `end`.
+  bool reads_flow(TimePoint now, SeatId end) const;
+  bool reads_flow(TimePoint now) const { return reads_flow(now, seats_.size()); }
   std::optional<SeatId> reader_to_wake(TimePoint now);
   void seat_job(Seat& seat, Job& job, TimePoint now);
   void count_gate_holder(const Job& job, int change);
@@ -131,11 +142,12 @@ class Scheduler {
   Gate gate_ = Gate::None;
   bool paused_ = false;
   const bool can_watch_;
+  const std::size_t cores_;
   /// Callers' writes that are queued or running.
   std::ptrdiff_t gate_holders_ = 0;
   std::uint64_t reads_started_ = 0;
   /// A moving average over reads that did not have to open a snapshot.
-  Duration typical_read_ = 2 * quick_read;
+  Duration typical_read_ = stuck;
   std::array<std::size_t, 3> running_{};
   std::array<WaiterQueue, 3> queues_;
   std::vector<Seat> seats_;

@@ -88,6 +88,10 @@ struct DbPoolOptions {
   std::shared_ptr<spdlog::logger> logger = nullptr;
   /// A call that holds a connection for longer is logged, with the caller's file and line.
   Duration slow_call = std::chrono::milliseconds(500);
+
+  /// How long a connection's thread polls for its next call, and the event loop for a quick result,
+  /// before sleeping. Each does so only while that has been paying off. Zero: never.
+  Duration spin = std::chrono::microseconds(100);
 };
 
 /// How far a copy has got, in pages.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <copool/core/call_options.hpp>
 #include <copool/core/detail/stop.hpp>
 
 #include <boost/asio/any_io_executor.hpp>
@@ -14,6 +15,7 @@
 #include <boost/intrusive/list_hook.hpp>
 #include <functional>
 #include <memory>
+#include <span>
 #include <utility>
 
 namespace copool {
@@ -38,6 +40,8 @@ class Operation {
   /// Sends the operation back to its caller. Any thread may call it, and must not touch the
   /// operation afterwards. The handler never runs inside this call.
   void deliver() noexcept;
+  /// The same for each of `operations`, in order, at less cost.
+  static void deliver(std::span<Operation* const> operations) noexcept;
 
   /// Where a handler runs that has no executor of its own. An operation that is only ever awaited
   /// needs none.
@@ -56,6 +60,8 @@ class Operation {
   /// Asks for an early `deliver`; harmless if that has happened. With `Stop::Abandoned` no event
   /// loop is running, so the delivery must not depend on one.
   virtual void cancel(Stop why) noexcept = 0;
+  /// How long the event loop may poll for the result before it sleeps.
+  virtual Duration worth_polling() const noexcept { return Duration::zero(); }
   /// Destroys the operation, then invokes the handler.
   virtual void complete() = 0;
 

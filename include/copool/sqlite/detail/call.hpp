@@ -51,6 +51,7 @@ class Call : public Operation, public Job {
  private:
   void start() noexcept final;
   void cancel(Stop why) noexcept final;
+  Duration worth_polling() const noexcept final;
 
   const std::shared_ptr<Engine> engine_;
 };
