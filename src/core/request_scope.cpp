@@ -83,8 +83,9 @@ std::shared_ptr<Route> route_named(std::string_view name) {
   const Lock lock(all.mutex);
   if (all.by_name.size() >= most_routes && !all.by_name.contains(name)) name = "(other routes)";
   auto found = all.by_name.find(name);
-  if (found == all.by_name.end())
+  if (found == all.by_name.end()) {
     found = all.by_name.emplace(name, std::make_shared<Route>(name)).first;
+  }
   return found->second;
 }
 
@@ -133,8 +134,9 @@ class ScopeState {
         if (!same_supply && (held.supply.permits || use.supply.permits)) continue;
         same += same_supply ? 1 : 0;
         ++connections;
-        if (!found || same_supply)
+        if (!found || same_supply) {
           found = {held.supply.name, held.where, use.supply.name, use.where};
+        }
       }
       note_peak(use, same + 1, connections + 1);
     }

@@ -30,8 +30,9 @@ class Table {
       for (std::size_t i = 0; i < row.size(); ++i) widths[i] = std::max(widths[i], row[i].size());
     }
     for (const Row& row : rows_) {
-      for (std::size_t i = 0; i < row.size(); ++i)
+      for (std::size_t i = 0; i < row.size(); ++i) {
         text += fmt::format("{:{}}  ", row[i], widths[i]);
+      }
       text.erase(text.find_last_not_of(' ') + 1).push_back('\n');
     }
   }
@@ -106,8 +107,9 @@ std::string Registry::table(std::optional<std::size_t> users) {
   }
 
   std::string text;
-  for (const Table* each : {&pools, &databases, &breakers, &demands, &doubles})
+  for (const Table* each : {&pools, &databases, &breakers, &demands, &doubles}) {
     each->append_to(text);
+  }
   return text;
 }
 

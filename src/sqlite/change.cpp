@@ -72,8 +72,9 @@ class Swap final : public Change {
       staged->run_script("PRAGMA main.user_version = 0");  // so that the file has its first page
     } else {
       const Result<void> whole = attempt([&] { check_integrity(staged->sql(), from); });
-      if (!whole)
+      if (!whole) {
         throw SqlError(whole.error().with_context("cannot restore from " + from.native()));
+      }
     }
     if (source_.edit) source_.edit(staged->sql());
     migrate(*staged, errand.options);

@@ -18,8 +18,9 @@ void sync_so_far(Session& target) {
   sqlite3_file* file = nullptr;
   sqlite3_file_control(target.handle(), "main", SQLITE_FCNTL_FILE_POINTER,
                        static_cast<void*>(&file));
-  if (const int code = file->pMethods->xSync(file, SQLITE_SYNC_NORMAL); code != SQLITE_OK)
+  if (const int code = file->pMethods->xSync(file, SQLITE_SYNC_NORMAL); code != SQLITE_OK) {
     target.fail(code, {});
+  }
 }
 
 /// Whether REINDEX or an UPDATE can mend what this line of an integrity check reports.

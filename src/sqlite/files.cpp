@@ -170,8 +170,9 @@ FolderLock::FolderLock(const fs::path& folder) : FolderLock(open_folder(folder))
 
 std::optional<FolderLock> FolderLock::try_lock(const fs::path& folder) {
   FolderLock lock(open_folder(folder));
-  if (lock.descriptor_ < 0 || ::flock(lock.descriptor_, LOCK_EX | LOCK_NB) != 0)
+  if (lock.descriptor_ < 0 || ::flock(lock.descriptor_, LOCK_EX | LOCK_NB) != 0) {
     return std::nullopt;
+  }
   return lock;
 }
 

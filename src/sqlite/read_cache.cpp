@@ -150,8 +150,9 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
   void keep(const Flight& flight, const Loaded& loaded) REQUIRES(mutex_) {
     auto group = std::ranges::find(groups_, loaded.read,
                                    [](const auto& each) -> auto& { return each->read; });
-    if (group == groups_.end())
+    if (group == groups_.end()) {
       group = groups_.insert(group, std::make_shared<Group>(Group{loaded.read}));
+    }
     ++(*group)->entries;
     entries_.push_front({flight.key, loaded.value, after(flight.began, options_.ttl), *group});
     by_key_.emplace(flight.key, entries_.begin());

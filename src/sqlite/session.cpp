@@ -329,8 +329,9 @@ void Session::run(Control control) {
 }
 
 void Session::unpin() noexcept {
-  if (std::exchange(pinned_, false))
+  if (std::exchange(pinned_, false)) {
     sqlite3_reset(controls_[static_cast<std::size_t>(Control::Pin)].get());
+  }
 }
 
 void Session::begin_write() {

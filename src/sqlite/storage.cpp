@@ -134,8 +134,9 @@ void Storage::set_aside(const fs::path& file) {
     if (files::exists(part)) files::link_or_copy(part, files::sidecar(aside, suffix));
   }
   files::sync(file.parent_path());
-  for (const char* suffix : {"-wal", "-journal", "-shm"})
+  for (const char* suffix : {"-wal", "-journal", "-shm"}) {
     files::remove(files::sidecar(file, suffix));
+  }
   setting_.log.warn("what was at {} is kept as {}", file.native(), aside.native());
 }
 

@@ -209,8 +209,9 @@ TEST_F(ReadCacheTest, AnOutsideWriteShowsAfterTheTtlOrAnErase) {
 
 TEST_F(ReadCacheTest, TheLeastRecentlyUsedMakesWay) {
   const Cache cache = make({.capacity = 2});
-  for (const char* query : {"SELECT 1", "SELECT 2", "SELECT 1", "SELECT 3", "SELECT 1"})
+  for (const char* query : {"SELECT 1", "SELECT 2", "SELECT 1", "SELECT 3", "SELECT 1"}) {
     get(cache, query);
+  }
   EXPECT_EQ(cache.metrics().queries, 3U);
   EXPECT_EQ(cache.metrics().size, 2U);
   get(cache, "SELECT 2");

@@ -119,8 +119,9 @@ std::string Ledger::complaint(const fs::path& database) const try {
 void Workload::run(asio::io_context& io, const DbPool& pool, Dice& dice) {
   std::vector<Task<void>> tasks;
   tasks.reserve(static_cast<std::size_t>(callers));
-  for (int i = 0; i < callers; ++i)
+  for (int i = 0; i < callers; ++i) {
     tasks.emplace_back(io, call_until_done(*this, pool, dice.split()));
+  }
   for (Task<void>& task : tasks) task.get();
 }
 
