@@ -16,6 +16,7 @@ target_sources(copool PRIVATE
   read_set.cpp
   scheduler.cpp
   session.cpp
+  session_statements.cpp
   sql_text.cpp
   statement.cpp
   storage.cpp
