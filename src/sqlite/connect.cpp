@@ -2,7 +2,6 @@
 
 #include "sqlite/migrate.hpp"
 
-#include <fcntl.h>
 #include <unistd.h>
 
 #include <thread>
@@ -31,11 +30,9 @@ std::string set_mode(Session& session, std::string_view mode, Duration busy_time
 }
 
 std::string_view likely_cause(const fs::path& file, bool for_writing) {
+  using files::allows;
   std::error_code ignored;
   const fs::path folder = file.parent_path();
-  const auto allows = [](const fs::path& path, int mode) {
-    return ::faccessat(AT_FDCWD, path.c_str(), mode, AT_EACCESS) == 0;
-  };
   if (fs::is_directory(file, ignored)) return "it is a folder";
   if (!fs::is_directory(folder, ignored)) return "its folder does not exist, or cannot be entered";
   const bool found = allows(file, F_OK);

@@ -2,7 +2,6 @@
 
 #include "sqlite/connect.hpp"
 
-#include <fcntl.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -104,7 +103,7 @@ std::unique_ptr<Session> open_source(const fs::path& file, const Errand& errand)
   Target target =
       target_for(errand.options, file, has_wal ? SQLITE_OPEN_READONLY : SQLITE_OPEN_READWRITE);
   if (!has_wal && !files::exists(files::sidecar(file, "-journal")) &&
-      ::faccessat(AT_FDCWD, file.parent_path().c_str(), W_OK, AT_EACCESS) != 0) {
+      !files::allows(file.parent_path(), W_OK)) {
     target.flags = SQLITE_OPEN_READONLY;
     target.query = "immutable=1";
   }

@@ -95,6 +95,10 @@ std::vector<fs::path> list(const fs::path& folder) {
   return paths;
 }
 
+bool allows(const fs::path& path, int mode) {
+  return ::faccessat(AT_FDCWD, path.c_str(), mode, AT_EACCESS) == 0;
+}
+
 std::optional<Identity> identify(const fs::path& path) noexcept {
   struct stat status{};
   if (::stat(path.c_str(), &status) != 0) return std::nullopt;

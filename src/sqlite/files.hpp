@@ -30,6 +30,8 @@ fs::path sidecar(const fs::path& database, std::string_view suffix);
 bool exists(const fs::path& path);
 std::uint64_t size(const fs::path& path);
 std::vector<fs::path> list(const fs::path& folder);
+/// Whether the effective user has access to `path` in `mode`, such as `W_OK`.
+bool allows(const fs::path& path, int mode);
 
 /// Which file a name leads to.
 struct Identity {
