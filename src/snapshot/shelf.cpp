@@ -144,9 +144,7 @@ void Shelf::remove_locked(const fs::path& folder, const std::string& id) {
 
   // The new name is the commit: an index that is rebuilt from the files will see it too.
   files::rename(file, format::removed_path(file));
-  if (const Result<void> synced = attempt([&] { files::sync(folder); }); !synced) {
-    throw SqlError(synced.error().with_outcome_unknown());
-  }
+  files::confirm_rename(folder);
   const auto tidy = [&](const auto& step) {
     if (const Result<void> done = attempt(step); !done) {
       log().warn("snapshot {} is removed, and reconcile will finish: {}", id,

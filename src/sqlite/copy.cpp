@@ -190,9 +190,7 @@ void back_up(Session& source, const fs::path& live, const fs::path& target, cons
   }
   files::sync(folder);
   files::rename(scratch.file(), file);
-  if (const Result<void> synced = attempt([&] { files::sync(folder); }); !synced) {
-    throw SqlError(synced.error().with_outcome_unknown());
-  }
+  files::confirm_rename(folder);
 }
 
 }  // namespace copool::detail

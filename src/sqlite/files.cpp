@@ -135,6 +135,12 @@ void rename(const fs::path& from, const fs::path& to) {
   change("rename a file to", to, [&] { return errno_of(::rename(from.c_str(), to.c_str())); });
 }
 
+void confirm_rename(const fs::path& folder) {
+  if (const Result<void> synced = attempt([&] { sync(folder); }); !synced) {
+    throw SqlError(synced.error().with_outcome_unknown());
+  }
+}
+
 void remove(const fs::path& path) {
   change("remove", path,
          [&] { return ::unlink(path.c_str()) == 0 || errno == ENOENT ? 0 : errno; });

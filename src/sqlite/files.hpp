@@ -47,6 +47,8 @@ bool supports_wal(const fs::path& path);
 /// Syncs a file or a folder.
 void sync(const fs::path& path);
 void rename(const fs::path& from, const fs::path& to);
+/// Syncs `folder` after a rename that will not be undone, so a failure has an unknown outcome.
+void confirm_rename(const fs::path& folder);
 /// A missing file is no error.
 void remove(const fs::path& path);
 /// Makes a folder and its parents, durably.
