@@ -84,6 +84,9 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
  private:
   friend PoolErrand;
 
+  /// The outcome of a watch, or nothing while it must wait on.
+  using Verdict = std::optional<Result<std::size_t>>;
+
   /// Declared before a `Lock`, it does its work after the lock is released.
   class Later {
    public:
@@ -151,8 +154,7 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   void maintain(TimePoint now, Later& later) REQUIRES(mutex_);
   void refill(Later& later) REQUIRES(mutex_);
   /// Settles each watch for which `outcome` gives one.
-  void settle_watches(const std::function<std::optional<Result<std::size_t>>(Watch&)>& outcome,
-                      Later& later) REQUIRES(mutex_);
+  void settle_watches(const std::function<Verdict(Watch&)>& outcome, Later& later) REQUIRES(mutex_);
   void shut(DbError refusal, Later& later) REQUIRES(mutex_);
   void shut_for_context(Later& later) REQUIRES(mutex_);
   void evict() noexcept override;

@@ -139,7 +139,7 @@ void PoolEngine::finish_connect(PoolErrand& errand, Result<void> outcome) {
   }
 
   settle_watches(
-      [&](Watch& watch) -> std::optional<Result<std::size_t>> {
+      [&](Watch& watch) -> Verdict {
         if (errand.number > watch.last_connect) return std::nullopt;
         if (watch.so_far && outcome) ++*watch.so_far;
         if (watch.so_far && !outcome) watch.so_far = std::unexpected(outcome.error());

@@ -7,8 +7,6 @@
 
 namespace copool::detail {
 
-using Verdict = std::optional<Result<std::size_t>>;
-
 void PoolEngine::attach(const asio::any_io_executor& executor) {
   Loop& loop = Loop::of(executor);
   clock_ = loop.clock();
