@@ -48,7 +48,7 @@ PgCallBase::PgCallBase(std::shared_ptr<PgCore> core, PgAccess access, const Call
 
 void PgCallBase::start() noexcept {
   servers_ = core_->servers();
-  if (!servers_) return finish(std::unexpected(core_->error(DbError::Closed, "it is not open")));
+  if (!servers_) return finish(std::unexpected(core_->not_open()));
   if (const DbError* hopeless = use_.refusal()) return finish(std::unexpected(*hopeless));
   if (std::min(options_.timeout.value_or(no_timeout), *checkout_timeout) < Duration::zero()) {
     return finish(std::unexpected(core_->error(DbError::Other, "a timeout must not be negative")));
@@ -66,7 +66,7 @@ const std::shared_ptr<PoolEngine>& PgCallBase::server() const noexcept {
 }
 
 void PgCallBase::refuse(DbError error) noexcept {
-  if (error.kind() == DbError::Draining) error = core_->error(DbError::Closed, "it is not open");
+  if (error.kind() == DbError::Draining) error = core_->not_open();
   const bool timed_out = error.kind() == DbError::Timeout;
   // After one timeout the other servers get no time, so that first one is the one to report.
   if (timed_out && !status_ && status_.error().kind() == DbError::Timeout) error = status_.error();
@@ -116,7 +116,7 @@ DbError PgCallBase::stop_error() const {
           DbError::Timeout,
           fmt::format("the call at {} ran past its timeout of {}", describe(where),
                       describe(options_.timeout.value_or(core_->options().run_timeout))));
-    case Stop::Abandoned: return core_->error(DbError::Closed, "its context was destroyed");
+    case Stop::Abandoned: return core_->context_gone();
     default: return core_->error(DbError::Cancelled, "the call was cancelled");
   }
 }
@@ -149,7 +149,7 @@ Result<void> PgCore::begin_run(PgCallBase& call) {
   call.running_.deadline = after(now(), timeout);
 
   const Lock lock(mutex_);
-  if (!alarm_) return std::unexpected(error(DbError::Closed, "its context was destroyed"));
+  if (!alarm_) return std::unexpected(context_gone());
   if (!link_of(call.loan_).post([&call] { call.run(); })) {
     return std::unexpected(error(DbError::Acquire, "the system has no thread for a connection"));
   }

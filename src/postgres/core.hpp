@@ -72,6 +72,8 @@ class PgCore final : public Tenant, public std::enable_shared_from_this<PgCore> 
   DbError error(DbError::Kind kind, std::string_view text) const {
     return {kind, fmt::format("{}: {}", options_.name, text)};
   }
+  DbError not_open() const { return error(DbError::Closed, "it is not open"); }
+  DbError context_gone() const { return error(DbError::Closed, "its context was destroyed"); }
 
  private:
   enum class Phase : std::uint8_t { Closed, Opening, Open };

@@ -118,7 +118,7 @@ Result<std::shared_ptr<const PgServers>> PgCore::begin_opening() {
   const auto schema = std::make_shared<SchemaVersion>();
 
   const Lock lock(mutex_);
-  if (!executor_) return std::unexpected(error(DbError::Closed, "its context was destroyed"));
+  if (!executor_) return std::unexpected(context_gone());
   if (phase_ != Phase::Closed) return std::unexpected(error(DbError::Other, "it is already open"));
   for (std::size_t server = 0; server <= options_.replicas.size(); ++server) {
     Result<PgTarget> target = make_target(options_, server);
