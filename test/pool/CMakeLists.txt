@@ -1,4 +1,9 @@
-copool_test(pool limits_test.cpp pool_test.cpp stress_test.cpp)
+copool_test(pool
+  check_in_test.cpp
+  checkout_test.cpp
+  limits_test.cpp
+  stress_test.cpp
+  upkeep_test.cpp)
 
 add_library(not_poolable OBJECT EXCLUDE_FROM_ALL not_poolable.cxx)
 target_link_libraries(not_poolable PRIVATE copool::copool)
