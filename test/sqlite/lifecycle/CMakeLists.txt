@@ -1,4 +1,6 @@
 copool_test(lifecycle
+  backup_test.cpp
+  corruption_test.cpp
   files_test.cpp
   lifecycle_test.cpp
   migration_test.cpp)
