@@ -11,7 +11,8 @@ copool_test(sqlite
   deadline_test.cpp
   executor_test.cpp
   scheduler_test.cpp
-  transaction_test.cpp)
+  transaction_test.cpp
+  upkeep_test.cpp)
 target_link_libraries(sqlite_test PRIVATE sqlite_test_support)
 
 add_subdirectory(gcc12)
