@@ -1,4 +1,10 @@
-copool_test_program(postgres failover_test.cpp pg_pool_test.cpp query_test.cpp)
+copool_test_program(postgres
+  failover_test.cpp
+  pg_pool_test.cpp
+  stopping_test.cpp
+  query_test.cpp
+  transaction_test.cpp
+  check_in_test.cpp)
 target_link_libraries(postgres_test PRIVATE copool::postgres)
 
 # One entry, so that all the tests share one cluster. GTEST_FILTER picks among them.

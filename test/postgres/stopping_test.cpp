@@ -1,0 +1,171 @@
+#include "postgres/pg_fixture.hpp"
+
+#include <boost/asio/co_spawn.hpp>
+#include <boost/asio/detached.hpp>
+#include <boost/asio/strand.hpp>
+#include <csignal>
+#include <random>
+#include <thread>
+
+namespace copool::test {
+namespace {
+
+class PgStopping : public PgTest {
+ protected:
+  /// Makes each COMMIT of an insert into `t` wait for the observer's advisory lock.
+  void hold_commits() {
+    admin(R"(SELECT pg_advisory_lock(7);
+             CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql
+             AS $$ BEGIN PERFORM pg_advisory_xact_lock(7); RETURN NULL; END $$;
+             CREATE CONSTRAINT TRIGGER hold AFTER INSERT ON t INITIALLY DEFERRED
+             FOR EACH ROW EXECUTE FUNCTION hold())");
+  }
+  void terminate_waiter(std::string_view event) {
+    await_sessions(event, 1);
+    admin(fmt::format(
+        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event = '{}'", event));
+  }
+
+  const Closure insert = script("INSERT INTO t VALUES (1)");
+  const Closure insert_and_sleep = script("INSERT INTO t VALUES (1); SELECT pg_sleep(600)");
+};
+
+TEST_F(PgStopping, ATimeoutCancelsTheStatementOnTheServer) {
+  auto slow = start_write(insert_and_sleep, {.timeout = 2s});
+  auto next = start_write(script("INSERT INTO t VALUES (2)"));
+  await_sessions("PgSleep", 1);
+  advance(2s);
+  EXPECT_TRUE(fails(slow.get(), DbError::Timeout, "ran past its timeout of 2 s"));
+  EXPECT_EQ(admin("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'"), "0");
+  EXPECT_TRUE(ok(next.get()));
+  EXPECT_EQ(ids(), "2");
+}
+
+TEST_F(PgStopping, CancellingStopsAQueuedCallAndANativeStatement) {
+  auto running = start_write([](PgConnection& db) {
+    PQclear(PQexec(db.native_handle(), "INSERT INTO t VALUES (1); SELECT pg_sleep(600)"));
+  });
+  auto queued = start_write(insert);
+  auto late = start_write(insert, {.checkout_timeout = 1s});
+  queued.cancel();
+  EXPECT_TRUE(fails(queued.get(), DbError::Cancelled));
+  advance(1s);
+  EXPECT_TRUE(fails(late.get(), DbError::Timeout, "checkout"));
+  await_sessions("PgSleep", 1);
+  running.cancel();
+  EXPECT_TRUE(fails(running.get(), DbError::Cancelled));
+  EXPECT_EQ(ids(), "");
+}
+
+TEST_F(PgStopping, ACallEndsOnlyWithItsClosureAndThenDoesNotCommit) {
+  Latch inserted;
+  Latch proceed;
+  auto call = start_write([&](PgConnection& db) {
+    insert(db);
+    inserted.open();
+    proceed.wait();
+  });
+  inserted.wait();
+  advance(15s);
+  EXPECT_FALSE(call.done());
+  proceed.open();
+  EXPECT_TRUE(fails(call.get(), DbError::Timeout));
+  EXPECT_EQ(ids(), "");
+}
+
+TEST_F(PgStopping, ATimeoutHoldsThoughTheServerIsFrozen) {
+  const int backend = std::stoi(ask("pg_backend_pid()"));
+  ASSERT_EQ(::kill(backend, SIGSTOP), 0);
+  Latch begun;
+  auto call = start_write([&](PgConnection& db) {
+    begun.open();
+    insert(db);
+  });
+  begun.wait();
+  advance(15s);
+  advance(1s);
+  const auto result = call.get();
+  ::kill(backend, SIGCONT);
+  ASSERT_TRUE(fails(result, DbError::Timeout));
+  EXPECT_FALSE(result.error().outcome_unknown());
+  EXPECT_TRUE(ok(write(insert)));
+}
+
+TEST_F(PgStopping, ACommitThatHasStartedIsWaitedFor) {
+  hold_commits();
+  auto call = start_write(insert);
+  await_sessions("advisory", 1);
+  call.cancel();
+  advance(1min);
+  advance(1min);
+  admin("SELECT pg_advisory_unlock(7)");
+  EXPECT_TRUE(ok(call.get()));
+  EXPECT_EQ(ids(), "1");
+}
+
+TEST_F(PgStopping, ALinkLostDuringCommitLeavesTheOutcomeUnknown) {
+  hold_commits();
+  for (const bool transaction : {true, false}) {
+    auto call = start_write(insert, {.transaction = transaction});
+    terminate_waiter("advisory");
+    const auto result = call.get();
+    ASSERT_TRUE(fails(result, DbError::Sql, "the connection was lost"));
+    EXPECT_TRUE(result.error().outcome_unknown());
+    await_sessions("advisory", 0);
+  }
+}
+
+TEST_F(PgStopping, ALinkLostBeforeCommitWroteNothing) {
+  auto call = start_write(insert_and_sleep);
+  terminate_waiter("PgSleep");
+  const auto result = call.get();
+  ASSERT_TRUE(fails(result, DbError::Sql, "the connection was lost"));
+  EXPECT_EQ(result.error().sqlstate(), "57P01");
+  EXPECT_FALSE(result.error().outcome_unknown());
+  EXPECT_TRUE(ok(write(insert)));
+}
+
+/// Inserts under timeouts that are about as long as a call, and notes which were acknowledged.
+asio::awaitable<void> race_deadlines(PgPool pool, int first, std::vector<int>& acknowledged) {
+  std::minstd_rand random(static_cast<unsigned>(first));
+  for (int id = first; id < first + 40; ++id) {
+    const bool hurried = random() % 2 == 0;
+    const Duration timeout = hurried ? 1us * static_cast<int>(random() % 3000) : no_timeout;
+    const auto insert = [&](PgConnection& db) { db.execute("INSERT INTO t VALUES ($1)", id); };
+    const Result<void> result = co_await pool.try_write(insert, {.timeout = timeout});
+    if (result) acknowledged.push_back(id);
+    EXPECT_TRUE(result || (hurried && fails(result, DbError::Timeout))) << result.error();
+  }
+}
+
+TEST_F(PgStopping, EveryResultAgreesWithTheTableWhenDeadlinesRaceCommits) {
+  asio::io_context context;
+  const PgPool shared(context.get_executor(),
+                      {.primary = primary, .max_size = 3, .checkout_timeout = no_timeout});
+  value(Task(context, shared.open()).get());
+
+  std::array<std::vector<int>, 6> acknowledged;
+  std::atomic<std::size_t> left = acknowledged.size();
+  int first = 0;
+  for (auto& mine : acknowledged) {
+    asio::co_spawn(asio::make_strand(context), race_deadlines(shared, first += 100, mine),
+                   [&](const std::exception_ptr& thrown) {
+                     EXPECT_FALSE(thrown);
+                     if (--left == 0) asio::co_spawn(context, shared.close(), asio::detached);
+                   });
+  }
+  context.restart();
+  std::thread second([&] { context.run(); });
+  context.run();
+  second.join();
+
+  std::string expected;
+  for (const auto& mine : acknowledged) {
+    for (const int id : mine) expected += (expected.empty() ? "" : ",") + std::to_string(id);
+  }
+  EXPECT_EQ(ids(), expected);
+  EXPECT_EQ(shared.metrics().primary.total, 0);
+}
+
+}  // namespace
+}  // namespace copool::test
