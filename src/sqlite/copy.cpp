@@ -2,7 +2,6 @@
 
 #include "sqlite/connect.hpp"
 
-#include <fcntl.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -18,8 +17,9 @@ void sync_so_far(Session& target) {
   sqlite3_file* file = nullptr;
   sqlite3_file_control(target.handle(), "main", SQLITE_FCNTL_FILE_POINTER,
                        static_cast<void*>(&file));
-  if (const int code = file->pMethods->xSync(file, SQLITE_SYNC_NORMAL); code != SQLITE_OK)
+  if (const int code = file->pMethods->xSync(file, SQLITE_SYNC_NORMAL); code != SQLITE_OK) {
     target.fail(code, {});
+  }
 }
 
 /// Whether REINDEX or an UPDATE can mend what this line of an integrity check reports.
@@ -103,7 +103,7 @@ std::unique_ptr<Session> open_source(const fs::path& file, const Errand& errand)
   Target target =
       target_for(errand.options, file, has_wal ? SQLITE_OPEN_READONLY : SQLITE_OPEN_READWRITE);
   if (!has_wal && !files::exists(files::sidecar(file, "-journal")) &&
-      ::faccessat(AT_FDCWD, file.parent_path().c_str(), W_OK, AT_EACCESS) != 0) {
+      !files::allows(file.parent_path(), W_OK)) {
     target.flags = SQLITE_OPEN_READONLY;
     target.query = "immutable=1";
   }
@@ -190,9 +190,7 @@ void back_up(Session& source, const fs::path& live, const fs::path& target, cons
   }
   files::sync(folder);
   files::rename(scratch.file(), file);
-  if (const Result<void> synced = attempt([&] { files::sync(folder); }); !synced) {
-    throw SqlError(synced.error().with_outcome_unknown());
-  }
+  files::confirm_rename(folder);
 }
 
 }  // namespace copool::detail

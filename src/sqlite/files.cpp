@@ -95,6 +95,10 @@ std::vector<fs::path> list(const fs::path& folder) {
   return paths;
 }
 
+bool allows(const fs::path& path, int mode) {
+  return ::faccessat(AT_FDCWD, path.c_str(), mode, AT_EACCESS) == 0;
+}
+
 std::optional<Identity> identify(const fs::path& path) noexcept {
   struct stat status{};
   if (::stat(path.c_str(), &status) != 0) return std::nullopt;
@@ -129,6 +133,12 @@ void sync(const fs::path& path) {
 
 void rename(const fs::path& from, const fs::path& to) {
   change("rename a file to", to, [&] { return errno_of(::rename(from.c_str(), to.c_str())); });
+}
+
+void confirm_rename(const fs::path& folder) {
+  if (const Result<void> synced = attempt([&] { sync(folder); }); !synced) {
+    throw SqlError(synced.error().with_outcome_unknown());
+  }
 }
 
 void remove(const fs::path& path) {
@@ -170,8 +180,9 @@ FolderLock::FolderLock(const fs::path& folder) : FolderLock(open_folder(folder))
 
 std::optional<FolderLock> FolderLock::try_lock(const fs::path& folder) {
   FolderLock lock(open_folder(folder));
-  if (lock.descriptor_ < 0 || ::flock(lock.descriptor_, LOCK_EX | LOCK_NB) != 0)
+  if (lock.descriptor_ < 0 || ::flock(lock.descriptor_, LOCK_EX | LOCK_NB) != 0) {
     return std::nullopt;
+  }
   return lock;
 }
 

@@ -30,6 +30,8 @@ fs::path sidecar(const fs::path& database, std::string_view suffix);
 bool exists(const fs::path& path);
 std::uint64_t size(const fs::path& path);
 std::vector<fs::path> list(const fs::path& folder);
+/// Whether the effective user has access to `path` in `mode`, such as `W_OK`.
+bool allows(const fs::path& path, int mode);
 
 /// Which file a name leads to.
 struct Identity {
@@ -45,6 +47,8 @@ bool supports_wal(const fs::path& path);
 /// Syncs a file or a folder.
 void sync(const fs::path& path);
 void rename(const fs::path& from, const fs::path& to);
+/// Syncs `folder` after a rename that will not be undone, so a failure has an unknown outcome.
+void confirm_rename(const fs::path& folder);
 /// A missing file is no error.
 void remove(const fs::path& path);
 /// Makes a folder and its parents, durably.
