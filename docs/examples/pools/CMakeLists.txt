@@ -1,5 +1,4 @@
-copool_example(limits)
-copool_example(tcp_pool)
+copool_example(generic)
 
 # Its test needs a server, so it runs beside a throwaway one.
 if(COPOOL_WITH_POSTGRES)

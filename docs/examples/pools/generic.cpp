@@ -1,6 +1,9 @@
-// Pools TCP connections to an echo server: twenty requests share at most three connections.
+// First, twenty requests to an echo server share at most three pooled TCP connections. Then a
+// semaphore and a circuit breaker guard a service that is down.
 
+#include <copool/pool/circuit_breaker.hpp>
 #include <copool/pool/pool.hpp>
+#include <copool/pool/semaphore.hpp>
 
 #include <poll.h>
 
@@ -60,7 +63,7 @@ asio::awaitable<void> accept_all(tcp::acceptor& acceptor) {
   }
 }
 
-int main() {
+bool share_connections() {
   asio::io_context io;
   tcp::acceptor acceptor(io, {asio::ip::address_v4::loopback(), 0});
   asio::co_spawn(io, accept_all(acceptor), asio::detached);
@@ -85,5 +88,31 @@ int main() {
 
   const auto connections = pool.metrics().total_created;
   std::cout << answered << " answers over " << connections << " connections\n";
-  return answered == requests && connections <= 3 ? 0 : 1;
+  return answered == requests && connections <= 3;
 }
+
+asio::awaitable<copool::Result<void>> send_mail(int& attempts) {
+  ++attempts;
+  co_return std::unexpected(copool::DbError(copool::DbError::Other, "the mail server is down"));
+}
+
+asio::awaitable<void> notify(copool::Semaphore senders, copool::CircuitBreaker mail,
+                             int& attempts) {
+  const copool::Result<copool::Permit> permit = co_await senders.acquire();
+  if (!permit) co_return;
+  const copool::Result<void> sent = co_await mail.call(send_mail(attempts));
+  if (!sent) std::cout << sent.error() << '\n';
+}
+
+bool spare_a_failing_service() {
+  asio::io_context io;
+  const copool::Semaphore senders(io.get_executor(), {.size = 2, .name = "senders"});
+  const copool::CircuitBreaker mail(io.get_executor(), {.failure_threshold = 3, .name = "mail"});
+
+  int attempts = 0;
+  for (int i = 0; i < 6; ++i) asio::co_spawn(io, notify(senders, mail, attempts), asio::detached);
+  io.run();
+  return attempts == 3;
+}
+
+int main() { return share_connections() && spare_a_failing_service() ? 0 : 1; }

@@ -1,4 +1,4 @@
-// What the storage examples share: a folder to work in, and a way to stop at an error.
+// What storage.cpp and manual.cpp share: a folder to work in, and a way to stop at an error.
 #pragma once
 
 #include <copool/copool.hpp>

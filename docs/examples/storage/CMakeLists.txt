@@ -1,3 +1,0 @@
-copool_example(lifecycle)
-copool_example(migrations)
-copool_example(snapshots)
