@@ -71,11 +71,7 @@ void Engine::start() {
 
 Engine::Step::Step(Engine& engine, TimePoint time) : now(time), engine_(engine) {
   engine.mutex_.lock();
-}
-
-Engine::Step::Step(Engine& engine) COPOOL_ANNOTATE(no_thread_safety_analysis)
-    : Step(engine, engine.clock_->now()) {
-  if (engine.intake_open_) engine.collect_intake(*this, true);
+  if (engine.intake_open_) engine.collect_intake(*this, /*keep_open=*/true);
 }
 
 Engine::Step::~Step() COPOOL_ANNOTATE(no_thread_safety_analysis) {
@@ -99,16 +95,12 @@ void Engine::dispatch(Step& step) {
 }
 
 void Engine::settle(Step& step) {
-  const auto must_deliver = [&]() REQUIRES(mutex_) {
-    return !held_.empty() && !scheduler_.may_hold_results(held_.size());
-  };
-  if (intake_open_ && must_deliver()) collect_intake(step, true);
   dispatch(step);
   if (intake_open_ != scheduler_.may_defer_reads(step.now)) {
     collect_intake(step, !intake_open_);
     dispatch(step);
   }
-  if (must_deliver()) deliver_held(step);
+  if (!held_.empty() && !scheduler_.may_hold_results(held_.size())) deliver_held(step);
   if (syncs_.wake_strand()) step.wake(sync_strand());
   if (!changes_.empty() && !change_strand_awake_ && change_can_go_on()) {
     change_strand_awake_ = true;
@@ -168,7 +160,7 @@ void Engine::submit(Call& call) noexcept {
   const bool ordinary = call.lane == Lane::Read && call.origin.engine != this &&
                         checkout_timeout(call) > Duration::zero();
   if (ordinary && intake_.offer(call)) return;
-  Step step(*this);
+  Step step(*this, call.arrived);
   admit(step, call);
 }
 

@@ -81,9 +81,8 @@ class Engine : public std::enable_shared_from_this<Engine> {
   class COPOOL_SCOPED_LOCK Step {
    public:
     /// Begins by admitting what is in the intake, so that every call made so far has its ticket.
-    explicit Step(Engine& engine) ACQUIRES(engine.mutex_);
-    /// Leaves the intake alone. It is for taking a follower, which a new call cannot be.
     Step(Engine& engine, TimePoint time) ACQUIRES(engine.mutex_);
+    explicit Step(Engine& engine) ACQUIRES(engine.mutex_) : Step(engine, engine.clock_->now()) {}
     Step(const Step&) = delete;
     Step& operator=(const Step&) = delete;
     ~Step() RELEASES();
@@ -157,9 +156,10 @@ class Engine : public std::enable_shared_from_this<Engine> {
   Rest seat_turn(SeatId seat);
   Rest sync_turn();
   Call* take(Step& step, SeatId seat, TimePoint turn_ends, Rest& rest) REQUIRES(mutex_);
-  Call* take_follower(Step& step, SeatId seat) REQUIRES(mutex_);
-  void check_out(Step& step, Call& call) REQUIRES(mutex_);
-  void check_in(Step& step, const Scheduler::Seat& seat) REQUIRES(mutex_);
+  Call* take_follower(SeatId seat, TimePoint now) REQUIRES(mutex_);
+  void check_out(Call& call, TimePoint now) REQUIRES(mutex_);
+  void check_in(const Call& call, Duration held) REQUIRES(mutex_);
+  void check_in(SeatId seat, TimePoint now) REQUIRES(mutex_);
   Call& read_in_one_snapshot(SeatId seat, Call& first, TimePoint started, TimePoint turn_ends);
   void write(Batch& batch, TimePoint started);
   void write_batch(Batch& batch, TimePoint started);

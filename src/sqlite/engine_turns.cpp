@@ -40,14 +40,12 @@ class Running {
 Origin Engine::running_here() noexcept { return current_closure; }
 
 Rest Engine::seat_turn(SeatId seat) {
-  TimePoint started;
-  TimePoint turn_ends = never;
+  TimePoint started = clock_->now();
+  const TimePoint turn_ends = shares_threads_ ? started + shared_turn : never;
   Rest rest = Rest::UntilWoken;
   Call* call = nullptr;
   {
-    Step step(*this);
-    started = step.now;
-    if (shares_threads_) turn_ends = started + shared_turn;
+    Step step(*this, started);
     deliver_held(step);
     call = take(step, seat, turn_ends, rest);
   }
@@ -64,7 +62,7 @@ Rest Engine::seat_turn(SeatId seat) {
     {
       Step step(*this);
       started = step.now;
-      check_in(step, scheduler_.seats()[seat]);
+      check_in(seat, step.now);
       scheduler_.release(seat, step.now);
       if (!hand_over(step, batch) || !syncs_.suits_writer(scheduler_.has_startable(Lane::Write)) ||
           !syncs_.begin()) {
@@ -88,7 +86,7 @@ Call* Engine::take(Step& step, SeatId seat, TimePoint turn_ends, Rest& rest) {
   }
   Call* const call = refusing() ? nullptr : call_of(scheduler_.take(seat, step.now));
   if (call != nullptr) {
-    check_out(step, *call);
+    check_out(*call, step.now);
   } else if (refusing()) {
     scheduler_.park(seat);
   } else if (scheduler_.seats()[seat].state == Scheduler::Seat::State::Watching) {
@@ -97,29 +95,37 @@ Call* Engine::take(Step& step, SeatId seat, TimePoint turn_ends, Rest& rest) {
   return call;
 }
 
-Call* Engine::take_follower(Step& step, SeatId seat) {
+Call* Engine::take_follower(SeatId seat, TimePoint now) {
   if (refusing()) return nullptr;
-  const Scheduler::Seat before = scheduler_.seats()[seat];
-  Call* const call = call_of(scheduler_.take_follower(seat, step.now));
+  const Scheduler::Seat& place = scheduler_.seats()[seat];
+  const Call& last = *call_of(place.job);
+  const Duration held = now - place.started;
+  Call* const call = call_of(scheduler_.take_follower(seat, now));
   if (call != nullptr) {
-    check_in(step, before);
-    check_out(step, *call);
+    check_in(last, held);
+    check_out(*call, now);
   }
   return call;
 }
 
-void Engine::check_out(Step& step, Call& call) {
+void Engine::check_out(Call& call, TimePoint now) {
   if (Job* const next = scheduler_.first(call.lane)) prefetch_operation(call_of(next));
-  setting_.meter(call.lane).checked_out(step.now - call.arrived);
-  const TimePoint deadline = run_deadline(call, step.now);
-  deadline <= step.now ? void(call.stop.request(Stop::TimedOut)) : ring_by(deadline);
+  Meter& meter = setting_.meter(call.lane);
+  meter.checked_out(now - call.arrived);
+  meter.set_waiters(scheduler_.waiting(call.lane));
+  const TimePoint deadline = run_deadline(call, now);
+  deadline <= now ? void(call.stop.request(Stop::TimedOut)) : ring_by(deadline);
 }
 
-void Engine::check_in(Step& step, const Scheduler::Seat& seat) {
-  Meter& meter = setting_.meter(seat.lane);
-  meter.checked_in(step.now - seat.started);
-  const Call& call = *call_of(seat.job);
+void Engine::check_in(const Call& call, Duration held) {
+  Meter& meter = setting_.meter(call.lane);
+  meter.checked_in(held);
   if (!call.status && call.stop.reason() == Stop::TimedOut) meter.timed_out();
+}
+
+void Engine::check_in(SeatId seat, TimePoint now) {
+  const Scheduler::Seat& place = scheduler_.seats()[seat];
+  check_in(*call_of(place.job), now - place.started);
 }
 
 Call& Engine::read_in_one_snapshot(SeatId seat, Call& first, TimePoint started,
@@ -136,10 +142,15 @@ Call& Engine::read_in_one_snapshot(SeatId seat, Call& first, TimePoint started,
         !database().existing(seat)->shareable()) {
       break;
     }
-    Step step(*this, now);
-    Call* const follower = take_follower(step, seat);
-    if (follower == nullptr) break;
-    held_.push_back(std::exchange(call, follower));
+    {
+      // One read for another gives nobody cause to wake, so most need no step.
+      const Lock lock(mutex_);
+      Call* const follower = take_follower(seat, now);
+      if (follower == nullptr) break;
+      held_.push_back(std::exchange(call, follower));
+      if (scheduler_.may_hold_results(held_.size())) continue;
+    }
+    const Step delivery(*this, now);
   }
   clean_up(seat, *call);
   return *call;
@@ -160,7 +171,7 @@ void Engine::write_in_one_run(Batch& batch, TimePoint started) {
     started = write_alone(*batch.front(), started, following);
     if (!batch.front()->status || started > ends || database().checkpointer().overdue()) return;
     Step step(*this, started);
-    Call* const follower = take_follower(step, writer_seat);
+    Call* const follower = take_follower(writer_seat, step.now);
     if (follower == nullptr) return;
     hand_over(step, batch);
     batch.front() = follower;
@@ -194,8 +205,8 @@ void Engine::write_batch(Batch& batch, TimePoint started) {
         !database().existing(writer_seat)->shareable()) {
       break;
     }
-    Step step(*this, now);
-    Call* const follower = take_follower(step, writer_seat);
+    const Lock lock(mutex_);
+    Call* const follower = take_follower(writer_seat, now);
     if (follower == nullptr) break;
     batch.push_back(follower);
   }
@@ -221,9 +232,9 @@ void Engine::write_batch(Batch& batch, TimePoint started) {
 
 TimePoint Engine::retake(Call& call) {
   Step step(*this);
-  check_in(step, scheduler_.seats()[writer_seat]);
+  check_in(writer_seat, step.now);
   scheduler_.retake(writer_seat, call, step.now);
-  check_out(step, call);
+  check_out(call, step.now);
   if (evicted_) call.stop.request(Stop::Abandoned);
   return step.now;
 }
