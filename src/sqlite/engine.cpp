@@ -106,6 +106,9 @@ void Engine::settle(Step& step) {
     change_strand_awake_ = true;
     step.wake(change_strand());
   }
+  const std::size_t at_work = scheduler_.awake() + (syncs_.idle() ? 0 : 1);
+  const bool spare = std::max<std::size_t>(at_work, 1) < cores_;
+  if (core_to_spare_.load(std::memory_order_relaxed) != spare) core_to_spare_ = spare;
   for (const Lane lane : {Lane::Read, Lane::Write}) {
     setting_.meter(lane).set_waiters(scheduler_.waiting(lane));
   }
@@ -151,7 +154,8 @@ Duration Engine::worth_polling(Lane lane) const noexcept {
   const bool waits_for_disk =
       lane == Lane::Errand || (lane == Lane::Write && options.durability == Durability::Full &&
                                mode_ != JournalMode::Memory);
-  return waits_for_disk || cores_ == 1 ? Duration::zero() : options.spin;
+  return waits_for_disk || !core_to_spare_.load(std::memory_order_relaxed) ? Duration::zero()
+                                                                           : options.spin;
 }
 
 void Engine::submit(Call& call) noexcept {

@@ -208,6 +208,8 @@ class Engine : public std::enable_shared_from_this<Engine> {
   std::atomic<JournalMode> mode_ = JournalMode::Unknown;
   std::atomic<bool> corrupt_ = false;
 
+  /// Whether the strands at work leave a core for an event loop to poll on.
+  alignas(cache_line) std::atomic<bool> core_to_spare_ = false;
   Intake intake_;
 
   alignas(cache_line) Mutex mutex_;

@@ -231,6 +231,10 @@ bool Scheduler::may_hold_results(std::size_t held) const {
          has_startable(Lane::Read) && watched();
 }
 
+std::size_t Scheduler::awake() const {
+  return static_cast<std::size_t>(std::ranges::count(seats_, State::Awake, &Seat::state));
+}
+
 bool Scheduler::may_defer_reads(TimePoint now) const {
   return gate_ == Gate::None && barrier_ == no_barrier && watched() && reads_flow(now);
 }

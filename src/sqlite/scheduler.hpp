@@ -110,6 +110,7 @@ class Scheduler {
   TimePoint oldest_read() const;
 
   Job* first(Lane lane) const;
+  std::size_t awake() const;
   bool has_startable(Lane lane) const { return startable(lane) != nullptr; }
   std::size_t waiting(Lane lane) const { return queue(lane).size(); }
   TimePoint next_deadline() const;
