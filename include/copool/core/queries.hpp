@@ -56,9 +56,7 @@ class Queries {
   std::vector<T> query_all(std::string_view sql, const Args&... args) {
     const std::array<detail::Param, sizeof...(Args)> params{detail::to_param(args)...};
     const detail::CursorHandle cursor = self().start(sql, params, /*streaming=*/false);
-    std::vector<T> rows;
-    while (std::optional<T> row = detail::next_row<T>(*cursor)) rows.push_back(std::move(*row));
-    return rows;
+    return detail::all_rows<T>(*cursor);
   }
 
   /// The rows one by one, in constant memory. The arguments are copied.

@@ -37,6 +37,14 @@ class Cursor {
   std::int64_t integer_within(int column, std::int64_t min, std::int64_t max) const;
   void expect_columns(int count) const;
 
+  /// A statement that gave as many rows on its last two runs, as a page does, will likely again.
+  std::size_t likely_rows() const noexcept { return repeated_ ? last_rows_ : 1; }
+  void note_rows(std::size_t count) noexcept {
+    constexpr std::size_t most = 1024;
+    repeated_ = count == last_rows_ && count <= most;
+    last_rows_ = count;
+  }
+
   /// Throw an `Sql` error that names the statement, and the column.
   [[noreturn]] void fail(std::string_view problem) const;
   [[noreturn]] void fail(int column, std::string_view problem) const;
@@ -56,6 +64,8 @@ class Cursor {
   virtual void release() noexcept = 0;
 
   CursorHandle* handle_ = nullptr;
+  std::size_t last_rows_ = 0;
+  bool repeated_ = false;
 };
 
 /// Has sole use of a cursor until it is destroyed.

@@ -7,6 +7,7 @@
 #include <limits>
 #include <tuple>
 #include <utility>
+#include <vector>
 
 namespace copool::detail {
 
@@ -20,6 +21,8 @@ T read_value(const Cursor& row, int column) {
     return read_value<typename T::value_type>(row, column);
   } else if constexpr (std::same_as<T, bool>) {
     return row.boolean(column);
+  } else if constexpr (std::same_as<T, std::int64_t>) {
+    return row.integer(column);
   } else if constexpr (std::integral<T>) {
     constexpr std::int64_t max = Limits::digits < 64 ? static_cast<std::int64_t>(Limits::max())
                                                      : std::numeric_limits<std::int64_t>::max();
@@ -72,18 +75,41 @@ constexpr auto fields_of() {
   }
 }
 
-/// The next row, if there is one. A wrong count of columns is an error even if there is none.
 template <class T>
-std::optional<T> next_row(Cursor& cursor) {
+T read_row(const Cursor& cursor) {
   using Fields = decltype(fields_of<T>());
-  const bool found = cursor.next();
-  cursor.expect_columns(Fields::size);
-  if (!found) return std::nullopt;
   if constexpr (std::same_as<Fields, FieldList<T>>) {
-    return std::optional<T>(std::in_place, read_value<T>(cursor, 0));
+    return read_value<T>(cursor, 0);
   } else {
     return Fields::template read<T>(cursor);
   }
+}
+
+/// Moves to the next row. A wrong count of columns is an error even if there is none.
+template <class T>
+bool advance(Cursor& cursor) {
+  const bool found = cursor.next();
+  cursor.expect_columns(decltype(fields_of<T>())::size);
+  return found;
+}
+
+template <class T>
+std::optional<T> next_row(Cursor& cursor) {
+  if (!detail::advance<T>(cursor)) return std::nullopt;
+  return std::optional<T>(std::in_place, read_row<T>(cursor));
+}
+
+template <class T>
+std::vector<T> all_rows(Cursor& cursor) {
+  std::vector<T> rows;
+  if (detail::advance<T>(cursor)) {
+    rows.reserve(cursor.likely_rows());
+    do {
+      rows.push_back(read_row<T>(cursor));
+    } while (cursor.next());
+  }
+  cursor.note_rows(rows.size());
+  return rows;
 }
 
 }  // namespace copool::detail
