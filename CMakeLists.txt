@@ -1,13 +1,13 @@
 cmake_minimum_required(VERSION 3.25)
 project(copool VERSION 0.1.0 DESCRIPTION "Async database pools for Boost.Asio" LANGUAGES CXX)
 
-find_package(PostgreSQL 14 QUIET)
-option(COPOOL_WITH_POSTGRES "Build copool::postgres (needs libpq)" ${PostgreSQL_FOUND})
+include(third_party/libpq.cmake)
+option(COPOOL_WITH_POSTGRES "Build copool::postgres (needs libpq)" ${copool_libpq_found})
+option(COPOOL_INSTALL "Install copool's libraries and headers" ${PROJECT_IS_TOP_LEVEL})
 option(COPOOL_BUILD_TESTS "Build the tests (needs GoogleTest)" OFF)
 option(COPOOL_BUILD_EXAMPLES "Build the examples in docs/examples" OFF)
 option(COPOOL_BUILD_BENCH "Build the benchmark" OFF)
 option(COPOOL_WERROR "Treat warnings in copool's own code as errors" OFF)
-
 option(COPOOL_UNITY "Compile each part of the library as one file, which is much quicker" ON)
 
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)

@@ -1,13 +1,27 @@
-add_library(copool)
-add_library(copool::copool ALIAS copool)
+# copool_library(TARGET EXPORTED_AS)
+function(copool_library target exported_as)
+  add_library(${target})
+  add_library(copool::${exported_as} ALIAS ${target})
+  target_include_directories(${target} PRIVATE ${PROJECT_SOURCE_DIR}/src)
+  # Parsing Asio is most of what a file costs, so a unity build compiles each part as one.
+  # No symbol is marked for export, so a user's hidden visibility must not reach these targets.
+  set_target_properties(${target} PROPERTIES
+    EXPORT_NAME ${exported_as}
+    UNITY_BUILD ${COPOOL_UNITY}
+    CXX_VISIBILITY_PRESET default
+    VERSION ${PROJECT_VERSION}
+    SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
+  copool_warnings(${target})
+endfunction()
+
+copool_library(copool copool)
 add_subdirectory(core)
 add_subdirectory(pool)
 add_subdirectory(sqlite)
 add_subdirectory(snapshot)
 add_subdirectory(observe)
 
-# Parsing Asio is most of what a file costs, so a unity build compiles each part as one.
-set_target_properties(copool PROPERTIES UNITY_BUILD ${COPOOL_UNITY} UNITY_BUILD_MODE GROUP)
+set_target_properties(copool PROPERTIES UNITY_BUILD_MODE GROUP)
 get_target_property(sources copool SOURCES)
 foreach(source IN LISTS sources)
   cmake_path(GET source PARENT_PATH folder)
@@ -16,28 +30,13 @@ foreach(source IN LISTS sources)
 endforeach()
 
 target_compile_features(copool PUBLIC cxx_std_23)
-target_include_directories(copool
-  PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>
-  PRIVATE ${CMAKE_CURRENT_SOURCE_DIR})
+target_include_directories(copool PUBLIC
+  $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 target_link_libraries(copool PUBLIC Boost::headers SQLite::SQLite3 spdlog::spdlog Threads::Threads)
-set_target_properties(copool PROPERTIES
-  VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
-copool_warnings(copool)
-
-include(CMakePackageConfigHelpers)
-set(package_dir ${CMAKE_INSTALL_LIBDIR}/cmake/copool)
-configure_package_config_file(${PROJECT_SOURCE_DIR}/third_party/copool-config.cmake.in
-  copool-config.cmake INSTALL_DESTINATION ${package_dir})
-write_basic_package_version_file(copool-config-version.cmake COMPATIBILITY AnyNewerVersion)
-
-install(TARGETS copool EXPORT copool-targets)
-install(EXPORT copool-targets NAMESPACE copool:: DESTINATION ${package_dir})
-install(DIRECTORY ${PROJECT_SOURCE_DIR}/include/copool TYPE INCLUDE PATTERN "postgres*" EXCLUDE)
-install(FILES
-  ${CMAKE_CURRENT_BINARY_DIR}/copool-config.cmake
-  ${CMAKE_CURRENT_BINARY_DIR}/copool-config-version.cmake
-  DESTINATION ${package_dir})
 
 if(COPOOL_WITH_POSTGRES)
   add_subdirectory(postgres)
+endif()
+if(COPOOL_INSTALL)
+  include(install.cmake)
 endif()

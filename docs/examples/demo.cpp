@@ -152,8 +152,9 @@ int count_tables(const fs::path& file) {
   counts.resize(tables.size());
   std::vector<asio::awaitable<void>> tasks;
   tasks.reserve(tables.size());
-  for (std::size_t i = 0; i < tables.size(); ++i)
+  for (std::size_t i = 0; i < tables.size(); ++i) {
     tasks.push_back(count_rows(pool, tables[i], counts[i]));
+  }
   run_all(io, std::move(tasks));
   run(io, close(pool));
 

@@ -10,6 +10,9 @@
 
 namespace copool::detail {
 
+/// One spin can follow another, and `io_context::poll` must return all the same.
+constexpr Duration longest_awake = std::chrono::milliseconds(1);
+
 asio::execution_context::id Loop::id;
 
 Loop& Loop::of(const asio::any_io_executor& executor) {
@@ -27,8 +30,9 @@ Loop& Loop::of(const asio::any_io_executor& executor) {
     if (!asio::has_service<Loop>(context)) {
       // Services shut down newest first, and our threads use these two until we have.
       std::ignore = asio::make_strand(executor);
-      if (executor.target_type() != typeid(asio::thread_pool::executor_type))
+      if (executor.target_type() != typeid(asio::thread_pool::executor_type)) {
         std::ignore = asio::steady_timer(executor);
+      }
     }
     Loop& loop = asio::use_service<Loop>(context);
     recent = {&context, loop.alive_, &loop};
@@ -53,8 +57,9 @@ Operation* Loop::Chain::pop() noexcept {
 
 bool Loop::enlist(Operation& operation, const asio::any_io_executor& caller) {
   const bool direct = caller.target_type() == typeid(IoExecutor);
-  if (!direct)
+  if (!direct) {
     operation.executor_ = asio::prefer(caller, asio::execution::outstanding_work.tracked);
+  }
 
   const Lock lock(roster_mutex_);
   if (refusing_) return false;
@@ -147,24 +152,30 @@ void Loop::run_batch() {
 }
 
 /// If the callers just resumed have made quick calls again, keeps the loop from sleeping until the
-/// results come. Each look is a handler of its own, so I/O and other handlers run between them.
+/// results come.
 void Loop::linger() {
-  {
-    const Lock lock(roster_mutex_);
-    const TimePoint now = std::chrono::steady_clock::now();
-    const bool look_again =
-        spin_.active()
-            ? spin_.goes_on(now)
-            : !roster_.empty() && spin_.begin(now, std::exchange(worth_polling_, Duration::zero()));
-    if (!look_again) return;
+  const Lock lock(roster_mutex_);
+  const Duration limit = std::exchange(worth_polling_, Duration::zero());
+  if (limit == Duration::zero() || roster_.empty()) return;
+  const TimePoint now = std::chrono::steady_clock::now();
+  if (spin_.begin(now, limit) && !awake_since_) {
+    awake_since_ = now;
+    asio::defer(*io_, [this] { stay_awake(); });
   }
-  {
-    const Lock lock(inbox_mutex_);
-    if (std::exchange(batch_posted_, true)) return;
-  }
+}
+
+/// Each beat is a handler of its own, so I/O and other handlers run between them. It is deferred,
+/// since a post would wake the context's other threads. No delivery depends on it.
+void Loop::stay_awake() {
   for (int beat = 0; beat < 8; ++beat) relax();
-  // Unlike a post, this wakes none of the context's other threads.
-  asio::defer(*io_, [this] { run_batch(); });
+  const Lock lock(roster_mutex_);
+  const TimePoint now = std::chrono::steady_clock::now();
+  if (now - *awake_since_ > longest_awake) spin_.end();
+  if (spin_.active() && spin_.goes_on(now)) {
+    asio::defer(*io_, [this] { stay_awake(); });
+  } else {
+    awake_since_.reset();
+  }
 }
 
 void Loop::complete(Operation& operation) {

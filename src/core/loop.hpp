@@ -57,6 +57,7 @@ class Loop final : public asio::execution_context::service {
   void post_batch();
   void run_batch();
   void linger();
+  void stay_awake();
   static void complete(Operation& operation);
   void shutdown() override;
 
@@ -77,6 +78,8 @@ class Loop final : public asio::execution_context::service {
   Chain ready_ GUARDED_BY(roster_mutex_);
   bool refusing_ GUARDED_BY(roster_mutex_) = false;
   Spin spin_ GUARDED_BY(roster_mutex_);
+  /// Set while `stay_awake` is queued or running.
+  std::optional<TimePoint> awake_since_ GUARDED_BY(roster_mutex_);
   /// The longest that an operation started since the last batch is worth polling for.
   Duration worth_polling_ GUARDED_BY(roster_mutex_) = Duration::zero();
 

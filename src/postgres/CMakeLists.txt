@@ -1,4 +1,5 @@
-add_library(copool_postgres
+copool_library(copool_postgres postgres)
+target_sources(copool_postgres PRIVATE
   call.cpp
   cursor.cpp
   dial.cpp
@@ -7,15 +8,9 @@ add_library(copool_postgres
   session.cpp
   sql_text.cpp
   wire.cpp)
-add_library(copool::postgres ALIAS copool_postgres)
-target_include_directories(copool_postgres PRIVATE ${PROJECT_SOURCE_DIR}/src)
 target_link_libraries(copool_postgres PUBLIC copool::copool PostgreSQL::PostgreSQL)
-set_target_properties(copool_postgres PROPERTIES EXPORT_NAME postgres UNITY_BUILD ${COPOOL_UNITY}
-  VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
-copool_warnings(copool_postgres)
 
-install(TARGETS copool_postgres EXPORT copool-postgres-targets)
-install(EXPORT copool-postgres-targets NAMESPACE copool:: DESTINATION ${package_dir})
-set(headers ${PROJECT_SOURCE_DIR}/include/copool)
-install(DIRECTORY ${headers}/postgres DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/copool)
-install(FILES ${headers}/postgres.hpp DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/copool)
+# Inside another project, it is built only if that project uses it.
+if(NOT PROJECT_IS_TOP_LEVEL AND NOT COPOOL_INSTALL)
+  set_target_properties(copool_postgres PROPERTIES EXCLUDE_FROM_ALL ON)
+endif()

@@ -2,6 +2,10 @@
 
 #include <libpq-fe.h>
 
+#ifndef LIBPQ_HAS_PIPELINING
+#error "copool::postgres needs libpq 14 or newer, for its pipeline mode"
+#endif
+
 #include <memory>
 #include <string_view>
 

@@ -31,6 +31,13 @@ class Lexer {
     return take(rest_.empty() ? 0 : token_length());
   }
 
+  /// The first word of a statement.
+  std::string_view verb() {
+    std::string_view token = next();
+    while (token == ";") token = next();
+    return token;
+  }
+
  private:
   std::string_view take(std::size_t length) {
     const std::string_view taken = rest_.substr(0, length);
@@ -88,8 +95,7 @@ class Lexer {
 
 StatementKind classify(std::string_view sql) {
   Lexer lexer(sql);
-  std::string_view verb = lexer.next();
-  while (verb == ";") verb = lexer.next();
+  const std::string_view verb = lexer.verb();
   if (is(verb, "SELECT") || is(verb, "WITH")) return StatementKind::Query;
 
   bool control = is(verb, "BEGIN") || is(verb, "START") || is(verb, "COMMIT") || is(verb, "END") ||
@@ -98,6 +104,19 @@ StatementKind classify(std::string_view sql) {
   // ROLLBACK [WORK | TRANSACTION] TO names a savepoint, and leaves the transaction open.
   if (is(verb, "ROLLBACK")) control = !is(lexer.next(), "TO") && !is(lexer.next(), "TO");
   return control ? StatementKind::Control : StatementKind::Other;
+}
+
+bool fires_deferred_triggers(std::string_view sql) {
+  Lexer lexer(sql);
+  return classify(sql) == StatementKind::Control ||
+         (is(lexer.verb(), "SET") && is(lexer.next(), "CONSTRAINTS"));
+}
+
+bool touches_search_path(std::string_view sql) {
+  // It may be quoted, as the argument of set_config.
+  if (!std::ranges::search(sql, std::string_view("SEARCH_PATH"), {}, upper).empty()) return true;
+  Lexer lexer(sql);
+  return is(lexer.verb(), "SET") && (is(lexer.next(), "SCHEMA") || is(lexer.next(), "SCHEMA"));
 }
 
 std::vector<std::string_view> split_script(std::string_view script) {

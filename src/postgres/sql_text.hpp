@@ -16,6 +16,12 @@ enum class StatementKind : std::uint8_t {
 
 StatementKind classify(std::string_view sql);
 
+/// Whether the statement fires deferred triggers: a COMMIT in any spelling, or SET CONSTRAINTS.
+bool fires_deferred_triggers(std::string_view sql);
+
+/// Whether the statement may change which table a name stands for.
+bool touches_search_path(std::string_view sql);
+
 /// The statements of a script, without the empty ones. The server refuses a piece that holds two,
 /// so a mistake here gives an error, and never lets a statement past `classify`.
 std::vector<std::string_view> split_script(std::string_view script);

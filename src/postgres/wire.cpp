@@ -193,7 +193,7 @@ void Wire::note_command(std::string_view tag) {
   const bool alters = tag.starts_with("ALTER") || tag.starts_with("DROP") || tag == "DO";
   changed_schema_ = changed_schema_ || alters;
   if (alters || tag.starts_with("CREATE") || tag.starts_with("DEALLOCATE") || tag == "PREPARE" ||
-      tag == "DISCARD ALL" || flight_.sql.contains("search_path")) {
+      tag == "DISCARD ALL" || touches_search_path(flight_.sql)) {
     forget_statements();
     must_deallocate_ = true;
   }
@@ -212,10 +212,11 @@ void Wire::note_error(const PGresult* result) {
     if (state == stale) forget_statements();
   }
   // A deferred trigger may quote any of the call's values, which are gone by now.
-  if (flight_.sql == "COMMIT" &&
+  if (fires_deferred_triggers(flight_.sql) &&
       or_empty(PQresultErrorField(result, PG_DIAG_SOURCE_FUNCTION)) == "exec_stmt_raise") {
     flight_.error =
-        DbError(DbError::Sql, "a deferred trigger refused the COMMIT").with_sqlstate(state);
+        DbError(DbError::Sql, "a deferred trigger raised an error" + in_statement(flight_.sql))
+            .with_sqlstate(state);
   }
 }
 

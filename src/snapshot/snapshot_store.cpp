@@ -86,12 +86,13 @@ SnapshotStore::SnapshotStore(const DbPool& pool, std::filesystem::path folder)
           std::move(folder))),
       clerk_(detail::Clerk::create(engine_->executor(), engine_->blocking_executor())) {}
 
-asio::awaitable<Result<void>> SnapshotStore::open() {
+asio::awaitable<Result<void>> SnapshotStore::open() const {
   return await_operation<detail::OpenChore>(clerk_, shelf_);
 }
 
 asio::awaitable<Result<SnapshotInfo>> SnapshotStore::create(std::string label,
-                                                            OperationOptions options, Where where) {
+                                                            OperationOptions options,
+                                                            Where where) const {
   auto work = [&engine = *engine_, shelf = shelf_, text = std::move(label)](detail::Session& source,
                                                                             const Errand& errand) {
     return shelf->create(source, engine.database().path(), text, errand);
@@ -99,28 +100,29 @@ asio::awaitable<Result<SnapshotInfo>> SnapshotStore::create(std::string label,
   return detail::await_errand(engine_, options, where, std::move(work));
 }
 
-asio::awaitable<Result<std::vector<SnapshotInfo>>> SnapshotStore::list() {
+asio::awaitable<Result<std::vector<SnapshotInfo>>> SnapshotStore::list() const {
   return await_operation<ShelfChore<std::vector<SnapshotInfo>>>(clerk_, shelf_, &Shelf::list);
 }
 
-asio::awaitable<Result<void>> SnapshotStore::restore(std::string id, OperationOptions options) {
+asio::awaitable<Result<void>> SnapshotStore::restore(std::string id,
+                                                     OperationOptions options) const {
   auto swap = detail::make_swap(
       {.locate = [shelf = shelf_, wanted = std::move(id)] { return shelf->find(wanted); },
        .edit = detail::format::drop_meta});
   return await_operation<detail::ChangeCall>(engine_, std::move(swap), options);
 }
 
-asio::awaitable<Result<void>> SnapshotStore::remove(std::string id) {
+asio::awaitable<Result<void>> SnapshotStore::remove(std::string id) const {
   return await_operation<ShelfChore<void>>(
       clerk_, shelf_, [unwanted = std::move(id)](Shelf& shelf) { shelf.remove(unwanted); });
 }
 
-asio::awaitable<Result<std::size_t>> SnapshotStore::prune(std::size_t keep) {
+asio::awaitable<Result<std::size_t>> SnapshotStore::prune(std::size_t keep) const {
   return await_operation<ShelfChore<std::size_t>>(
       clerk_, shelf_, [keep](Shelf& shelf) { return shelf.prune(keep); });
 }
 
-asio::awaitable<Result<ReconcileReport>> SnapshotStore::reconcile() {
+asio::awaitable<Result<ReconcileReport>> SnapshotStore::reconcile() const {
   return await_operation<ShelfChore<ReconcileReport>>(clerk_, shelf_, &Shelf::reconcile);
 }
 

@@ -10,8 +10,9 @@ Call::Call(std::shared_ptr<Engine> engine, const Request& asked)
     : request(asked), origin(Engine::running_here()), engine_(std::move(engine)) {
   lane = request.lane;
   if (request.options.scope != nullptr) join(request.options.scope);
-  if (request.options.transaction)
+  if (request.options.transaction) {
     shares = lane == Lane::Read || request.batched ? Shares::Transaction : Shares::Locks;
+  }
 }
 
 void Call::join(ScopeRef scope) {
@@ -55,30 +56,32 @@ using detail::Session;
 DbPool::DbPool(asio::any_io_executor executor, DbPoolOptions options, Where where)
     : engine_(detail::Engine::create(std::move(executor), std::move(options), where)) {}
 
-asio::awaitable<Result<void>> DbPool::open(std::filesystem::path path, OperationOptions options) {
+asio::awaitable<Result<void>> DbPool::open(std::filesystem::path path,
+                                           OperationOptions options) const {
   return await_operation<ChangeCall>(engine_, detail::make_open(std::move(path)), options);
 }
 
-asio::awaitable<Result<void>> DbPool::close() {
+asio::awaitable<Result<void>> DbPool::close() const {
   return await_operation<ChangeCall>(engine_, detail::make_close(), OperationOptions());
 }
 
-asio::awaitable<Result<void>> DbPool::reopen(std::filesystem::path path, OperationOptions options) {
+asio::awaitable<Result<void>> DbPool::reopen(std::filesystem::path path,
+                                             OperationOptions options) const {
   return await_operation<ChangeCall>(engine_, detail::make_reopen(std::move(path)), options);
 }
 
-asio::awaitable<Result<void>> DbPool::reset_to_empty(OperationOptions options) {
+asio::awaitable<Result<void>> DbPool::reset_to_empty(OperationOptions options) const {
   return await_operation<ChangeCall>(engine_, detail::make_swap({}), options);
 }
 
 asio::awaitable<Result<void>> DbPool::replace_with_file(std::filesystem::path source,
-                                                        OperationOptions options) {
+                                                        OperationOptions options) const {
   auto swap = detail::make_swap({.locate = [file = std::move(source)] { return file; }});
   return await_operation<ChangeCall>(engine_, std::move(swap), options);
 }
 
 asio::awaitable<Result<void>> DbPool::backup_to(std::filesystem::path target,
-                                                OperationOptions options, Where where) {
+                                                OperationOptions options, Where where) const {
   auto work = [&engine = *engine_, file = std::move(target)](Session& source,
                                                              const Errand& errand) {
     detail::back_up(source, engine.database().path(), file, errand);
@@ -86,7 +89,7 @@ asio::awaitable<Result<void>> DbPool::backup_to(std::filesystem::path target,
   return detail::await_errand(engine_, options, where, std::move(work));
 }
 
-asio::awaitable<Result<void>> DbPool::check_integrity(OperationOptions options, Where where) {
+asio::awaitable<Result<void>> DbPool::check_integrity(OperationOptions options, Where where) const {
   auto work = [&engine = *engine_](Session& session, const Errand&) {
     Result<void> whole =
         detail::attempt([&] { detail::check_integrity(session.sql(), engine.database().path()); });
@@ -98,12 +101,12 @@ asio::awaitable<Result<void>> DbPool::check_integrity(OperationOptions options, 
 
 bool DbPool::is_corrupt() const noexcept { return engine_->is_corrupt(); }
 
-void DbPool::mark_corrupt() {
+void DbPool::mark_corrupt() const {
   engine_->mark_corrupt(
       {DbError::Corrupt, engine_->setting().log.name() + " was marked as corrupt by the program"});
 }
 
-void DbPool::set_corruption_callback(std::function<void(bool)> callback) {
+void DbPool::set_corruption_callback(std::function<void(bool)> callback) const {
   engine_->set_corruption_callback(std::move(callback));
 }
 

@@ -117,14 +117,18 @@ void Engine::settle(Step& step) {
 void Engine::wake_failed(std::size_t strand) noexcept {
   setting_.log.error("cannot start a thread; trying again shortly");
   const Lock lock(mutex_);
+  const TimePoint now = clock_->now();
+  const TimePoint retry = now + std::chrono::milliseconds(100);
   if (strand == sync_strand()) {
     syncs_.rest();
   } else if (strand == change_strand()) {
     change_strand_awake_ = false;
   } else {
     scheduler_.park(strand);
+    scheduler_.no_watcher_until(retry);
   }
-  ring_by(clock_->now() + std::chrono::milliseconds(100));
+  // What was left for a watcher needs a step at once.
+  ring_by(intake_open_ || !held_.empty() ? now : retry);
 }
 
 std::optional<SeatId> Engine::seat_of(Origin origin) const {
@@ -160,9 +164,9 @@ Duration Engine::worth_polling(Lane lane) const noexcept {
 
 void Engine::submit(Call& call) noexcept {
   call.arrived = clock_->now();
-  // Whether a nested call, or one that may not wait, is refused depends on this very instant.
+  // A nested call, or one that may hardly wait, needs its verdict now.
   const bool ordinary = call.lane == Lane::Read && call.origin.engine != this &&
-                        checkout_timeout(call) > Duration::zero();
+                        checkout_timeout(call) > 10 * Strand::brief_rest;
   if (ordinary && intake_.offer(call)) return;
   Step step(*this, call.arrived);
   admit(step, call);

@@ -1,8 +1,7 @@
 #pragma once
 
 #include "core/mutex.hpp"
-
-#include <copool/sqlite/detail/job.hpp>
+#include "sqlite/scheduler.hpp"
 
 #include <boost/container/static_vector.hpp>
 
@@ -12,7 +11,7 @@ namespace copool::detail {
 /// scheduler then stay in that reader's cache, instead of changing cores twice a call. Thread-safe.
 class alignas(cache_line) Intake {
  public:
-  using Jobs = boost::container::static_vector<Job*, 128>;
+  using Jobs = boost::container::static_vector<Job*, Scheduler::most_deferred>;
 
   /// False if it is shut or full: the caller then admits the job by itself.
   bool offer(Job& job) noexcept {

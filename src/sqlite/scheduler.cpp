@@ -15,7 +15,7 @@ Job* job_of(const Waiter* waiter) { return static_cast<Job*>(const_cast<Waiter*>
 
 Scheduler::Scheduler(std::size_t readers, std::size_t max_waiters, bool can_watch,
                      std::size_t cores)
-    : can_watch_(can_watch),
+    : watch_from_(can_watch ? TimePoint::min() : never),
       cores_(cores),
       seats_(first_reader_seat + readers),
       max_waiters_(max_waiters) {
@@ -49,6 +49,10 @@ Job* Scheduler::startable(Lane lane) const {
   return head != nullptr && may_start(lane, head->ticket) ? head : nullptr;
 }
 
+std::size_t Scheduler::all_waiting() const {
+  return waiting(Lane::Read) + waiting(Lane::Write) + waiting(Lane::Errand);
+}
+
 std::size_t Scheduler::backlog(Lane lane) const {
   const std::size_t free = has_startable(lane) ? seat_count(lane) - running(lane) : 0;
   return waiting(lane) - std::min(waiting(lane), free);
@@ -63,8 +67,7 @@ Scheduler::Verdict Scheduler::admit(Job& job, bool may_wait) {
   if (lane == Lane::Read && gate_ == Gate::Reject && gate_holders_ > 0 && barrier_ == no_barrier) {
     return Verdict::GateShut;
   }
-  const std::size_t queued = waiting(Lane::Read) + waiting(Lane::Write) + waiting(Lane::Errand);
-  if (!may_wait || queued >= max_waiters_) {
+  if (!may_wait || all_waiting() >= max_waiters_) {
     const bool has_seat =
         waiting(lane) + running(lane) < seat_count(lane) && may_start(lane, next_ticket_);
     if (!has_seat && !may_wait) return Verdict::WouldWait;
@@ -122,7 +125,7 @@ bool Scheduler::watched() const {
 
 std::size_t Scheduler::readers_wanted(TimePoint now) const {
   // Longer reads may be waiting for the disk, which any number can do at once.
-  if (!can_watch_ || typical_read_ >= stuck) return seats_.size();
+  if (now < watch_from_ || typical_read_ >= stuck) return seats_.size();
   if (typical_read_ >= quick_read) return cores_;
   // With quick reads the event loop has about as much to do as a reader, and needs a core too.
   const bool long_queue =
@@ -132,12 +135,14 @@ std::size_t Scheduler::readers_wanted(TimePoint now) const {
 
 bool Scheduler::reads_flow(TimePoint now, SeatId end) const {
   std::size_t at_work = 0;
+  std::size_t held_up = 0;
   for (SeatId id = first_reader_seat; id < end; ++id) {
     const Seat& seat = seats_[id];
-    if (seat.state == State::Awake && (seat.job == nullptr || now - seat.started < stuck))
-      ++at_work;
+    if (seat.state != State::Awake) continue;
+    ++(seat.job == nullptr || now - seat.started < stuck ? at_work : held_up);
   }
-  return at_work >= readers_wanted(now);
+  // One slow read says nothing of the next. Several do, long before the average shows it.
+  return at_work >= readers_wanted(now) + (held_up > 1 ? held_up : 0);
 }
 
 std::optional<SeatId> Scheduler::reader_to_wake(TimePoint now) {
@@ -215,7 +220,8 @@ void Scheduler::retake(SeatId id, Job& job, TimePoint now) {
 void Scheduler::release(SeatId id, TimePoint now) {
   Seat& seat = seats_[id];
   const Duration took = now - seat.started;
-  if (seat.lane == Lane::Read && (seat.following || took >= stuck)) {
+  const bool opened_snapshot = !seat.following && seat.job->shares != Shares::Nothing;
+  if (seat.lane == Lane::Read && (!opened_snapshot || took >= stuck)) {
     // Capped, so that one read that lost its core does not pass for a trend.
     const Duration cap = std::min(2 * typical_read_ + quick_read, 2 * stuck);
     typical_read_ += (std::min(took, cap) - typical_read_) / 16;
@@ -236,7 +242,9 @@ std::size_t Scheduler::awake() const {
 }
 
 bool Scheduler::may_defer_reads(TimePoint now) const {
-  return gate_ == Gate::None && barrier_ == no_barrier && watched() && reads_flow(now);
+  // Admitted all at once, they must not overload a pool whose readers could have kept up.
+  return gate_ == Gate::None && barrier_ == no_barrier &&
+         all_waiting() + most_deferred <= max_waiters_ && watched() && reads_flow(now);
 }
 
 bool Scheduler::can_serve_nested(SeatId outer, Lane lane) const {

@@ -5,6 +5,7 @@
 
 #include <copool/sqlite/detail/job.hpp>
 
+#include <algorithm>
 #include <array>
 #include <limits>
 #include <optional>
@@ -64,6 +65,8 @@ class Scheduler {
   static constexpr std::size_t most_held = 64;
   static constexpr Duration longest_held = std::chrono::microseconds(200);
 
+  static constexpr std::size_t most_deferred = 128;
+
   /// `can_watch`: a reader can rest briefly without holding up anything else.
   Scheduler(std::size_t readers, std::size_t max_waiters, bool can_watch, std::size_t cores);
 
@@ -74,8 +77,9 @@ class Scheduler {
   Job* pop_before(Ticket ticket);
 
   std::optional<SeatId> next_to_wake(TimePoint now);
-  /// The seat could not be woken after all.
   void park(SeatId id) { seats_[id].state = Seat::State::Parked; }
+  /// Makes no reader a watcher before `time`.
+  void no_watcher_until(TimePoint time) { watch_from_ = std::max(watch_from_, time); }
 
   /// Gives the seat its next job, for a new transaction. Without one, it is parked or watching.
   Job* take(SeatId id, TimePoint now);
@@ -126,6 +130,7 @@ class Scheduler {
   Ticket first_ticket(Lane lane) const;
   bool may_start(Lane lane, Ticket ticket) const;
   Job* startable(Lane lane) const;
+  std::size_t all_waiting() const;
   /// The queued jobs that no free seat is there for.
   std::size_t backlog(Lane lane) const;
   bool watched() const;
@@ -142,7 +147,7 @@ class Scheduler {
   Ticket barrier_ = no_barrier;
   Gate gate_ = Gate::None;
   bool paused_ = false;
-  const bool can_watch_;
+  TimePoint watch_from_;
   const std::size_t cores_;
   /// Callers' writes that are queued or running.
   std::ptrdiff_t gate_holders_ = 0;

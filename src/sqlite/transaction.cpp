@@ -72,8 +72,9 @@ void run_write(Database& database, Call& call, bool following) noexcept {
     if (!call.request.options.transaction) return run_loose(database, session, call);
 
     begin_write(database, session);
-    if (Result<void> result = run_closure(session, Trust::Transaction, call); !result)
+    if (Result<void> result = run_closure(session, Trust::Transaction, call); !result) {
       return result;
+    }
     seal_or_throw(call.stop);
     if (!call.upkeep) session.keep_writes();
     return commit(database, following);

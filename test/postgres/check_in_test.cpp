@@ -67,6 +67,20 @@ TEST_F(PgCheckIn, PreparesAgainAfterATableChanges) {
   EXPECT_TRUE(ok(read(select_all)));
 }
 
+TEST_F(PgCheckIn, PreparesAgainWhenTheSearchPathChanges) {
+  admin("CREATE SCHEMA other; CREATE TABLE other.t(a text, b text)");
+  const auto select_all = [](PgConnection& db) { db.execute("SELECT * FROM t"); };
+  for (const char* change : {"SET SEARCH_PATH = other", "SET LOCAL SCHEMA 'other'"}) {
+    const auto select_twice = [&](PgConnection& db) {
+      select_all(db);
+      db.execute(change);
+      select_all(db);
+    };
+    EXPECT_TRUE(ok(read(select_twice))) << change;
+  }
+  admin("DROP SCHEMA other CASCADE");
+}
+
 TEST_F(PgCheckIn, ACachedStatementRecoversFromAnOutsideChangeOfAColumnsType) {
   const auto insert = [&](std::int64_t id) {
     return write([id](PgConnection& db) { db.execute("INSERT INTO t VALUES ($1)", id); });

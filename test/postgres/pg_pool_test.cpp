@@ -19,7 +19,7 @@ TEST_F(PgLifecycle, IsClosedUntilOpenedAndCanOpenAgain) {
   EXPECT_TRUE(ok(await(pool.close())));
   for (int round = 0; round < 2; ++round) {
     value(await(pool.open()));
-    EXPECT_TRUE(fails(await(pool.open()), DbError::Other, "already open"));
+    EXPECT_TRUE(fails(await(pool.open()), DbError::Interact, "already open"));
     EXPECT_EQ(pool.metrics().primary.idle, 2);
     EXPECT_EQ(ask("current_setting('application_name')"), "orders");
     value(await(pool.close()));

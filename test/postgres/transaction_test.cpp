@@ -64,10 +64,20 @@ TEST_F(PgTransactions, ADeferredTriggerCannotQuoteABoundValue) {
       "END$$;"
       "CREATE CONSTRAINT TRIGGER no AFTER INSERT ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE "
       "FUNCTION no()");
-  const auto result =
-      write([](PgConnection& db) { db.execute("INSERT INTO t VALUES ($1)", 4711); });
-  ASSERT_TRUE(fails(result, DbError::Sql, "deferred trigger"));
-  EXPECT_THAT(result.error().message(), Not(HasSubstr("4711")));
+  const auto check = [&](const std::string& before, const std::string& after) {
+    const auto insert = [&](PgConnection& db) {
+      db.execute_script(before);
+      db.execute("INSERT INTO t VALUES ($1)", 4711);
+      db.execute_script(after);
+    };
+    const auto result = write(insert, {.transaction = before.empty()});
+    ASSERT_TRUE(fails(result, DbError::Sql, "deferred trigger")) << after;
+    EXPECT_THAT(result.error().message(), Not(HasSubstr("4711")));
+  };
+  check("", "");
+  check("", "set constraints all immediate");
+  check("BEGIN", "commit;");
+  check("BEGIN", "/* done */ END");
 }
 
 TEST_F(PgTransactions, CanBeGivenUp) {

@@ -84,21 +84,30 @@ struct Found {
 
 class DatabaseAsFound : public SnapshotTest, public ::testing::WithParamInterface<Found> {
  protected:
-  static constexpr const char* content = R"(;
+  /// Virtual tables keep their data in tables of their own. Not every SQLite has these two.
+  const bool has_modules = sqlite3_compileoption_used("ENABLE_FTS5") != 0 &&
+                           sqlite3_compileoption_used("ENABLE_RTREE") != 0;
+
+  const std::string content =
+      fmt::format(R"(;
     CREATE TABLE t(x); INSERT INTO t VALUES ('naïve 東京 🙂');
     CREATE TABLE wide(k PRIMARY KEY, b) WITHOUT ROWID; INSERT INTO wide VALUES (1, zeroblob(70000));
-    CREATE VIRTUAL TABLE words USING fts5(body); INSERT INTO words VALUES ('red fox'), ('owl');
-    CREATE VIRTUAL TABLE boxes USING rtree(id, low, high); INSERT INTO boxes VALUES (7, 1, 5);
+    CREATE {}(body); INSERT INTO words VALUES ('red fox'), ('owl');
+    CREATE {}(id, low, high); INSERT INTO boxes VALUES (7, 1, 5);
     CREATE TABLE gone(b); INSERT INTO gone VALUES (zeroblob(70000)); DROP TABLE gone;
-    PRAGMA user_version = 12; PRAGMA application_id = 34)";
+    PRAGMA user_version = 12; PRAGMA application_id = 34)",
+                  has_modules ? "VIRTUAL TABLE words USING fts5" : "TABLE words",
+                  has_modules ? "VIRTUAL TABLE boxes USING rtree" : "TABLE boxes");
 
-  static constexpr const char* fingerprint = R"(
+  const std::string fingerprint =
+      fmt::format(R"(
     SELECT group_concat(v) FROM (
       SELECT x AS v FROM t UNION ALL SELECT length(b) FROM wide
-      UNION ALL SELECT body FROM words('fox') UNION ALL SELECT id FROM boxes WHERE low < 2
+      UNION ALL SELECT body FROM {} UNION ALL SELECT id FROM boxes WHERE low < 2
       UNION ALL SELECT * FROM pragma_encoding UNION ALL SELECT * FROM pragma_page_size
       UNION ALL SELECT * FROM pragma_auto_vacuum UNION ALL SELECT * FROM pragma_user_version
-      UNION ALL SELECT * FROM pragma_application_id))";
+      UNION ALL SELECT * FROM pragma_application_id))",
+                  has_modules ? "words('fox')" : "words WHERE body LIKE '%fox'");
 
   /// Checks what a restore gave, and then spoils it for the next.
   void expect_restored(const Result<void>& restored, const std::string& expected) {

@@ -10,7 +10,9 @@ copool_test(sqlite
   database_test.cpp
   deadline_test.cpp
   executor_test.cpp
+  quick_reads_test.cpp
   scheduler_test.cpp
+  tokens_test.cpp
   transaction_test.cpp
   upkeep_test.cpp)
 target_link_libraries(sqlite_test PRIVATE sqlite_test_support)

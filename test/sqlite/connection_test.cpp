@@ -64,6 +64,16 @@ TEST_F(ConnectionTest, RowsMapToValuesTuplesAndStructs) {
   }));
 }
 
+TEST_F(ConnectionTest, QueryAllGivesEveryRowWhateverTheLastRunsGave) {
+  value(read([](Connection& db) {
+    for (const std::size_t count : {3U, 3U, 3U, 5U, 0U, 0U, 2U}) {
+      const std::vector<int> got =
+          db.query_all<int>("SELECT value FROM json_each('[1,2,3,4,5]') LIMIT ?", count);
+      EXPECT_THAT(got, ::testing::ElementsAreArray(std::array{1, 2, 3, 4, 5}.data(), count));
+    }
+  }));
+}
+
 TEST_F(ConnectionTest, NoRowDiffersFromNull) {
   value(read([](Connection& db) {
     EXPECT_FALSE(db.query_optional<std::optional<int>>("SELECT x FROM t").has_value());

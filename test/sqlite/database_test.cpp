@@ -54,7 +54,9 @@ TEST_F(DatabaseTest, ANonsensicalOptionIsNamed) {
       {"optimize_interval", {.optimize_interval = 0s}},
       {"vfs", {.vfs = "missing"}},
       {"no_lock", {.journal = JournalMode::Wal, .no_lock = true}},
-      {"slow_call", {.slow_call = -1s}}};
+      {"slow_call", {.slow_call = -1s}},
+      {"spin", {.spin = -1us}},
+      {"spin", {.spin = 1s}}};
   for (const auto& [name, bad] : cases) {
     options = bad;
     EXPECT_TRUE(fails(try_open(file), DbError::Other, "the option " + name));

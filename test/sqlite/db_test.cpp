@@ -1,6 +1,17 @@
 #include "sqlite/db_test.hpp"
 
+#include <cstdlib>
+
 namespace copool::test {
+namespace {
+
+// Conan Center's SQLite takes no file name for a URI unless asked to. This makes any behave so.
+[[maybe_unused]] const bool without_uris =
+    // NOLINTNEXTLINE(concurrency-mt-unsafe): it is read before main
+    std::getenv("COPOOL_TEST_WITHOUT_URIS") != nullptr &&
+    sqlite3_config(SQLITE_CONFIG_URI, 0) == SQLITE_OK;
+
+}  // namespace
 
 Outsider::Outsider(const std::filesystem::path& file) {
   sqlite3_open(file.c_str(), &db_);

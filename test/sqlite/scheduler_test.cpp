@@ -1,5 +1,6 @@
 #include "sqlite/scheduler.hpp"
 
+#include "sqlite/intake.hpp"
 #include "sqlite/sync_queue.hpp"
 
 #include <gmock/gmock.h>
@@ -18,8 +19,14 @@ using State = Scheduler::Seat::State;
 constexpr SeatId reader_a = first_reader_seat;
 constexpr SeatId reader_b = first_reader_seat + 1;
 
+constexpr SeatId reader_c = first_reader_seat + 2;
+constexpr std::size_t max_waiters = 200;
+
 class SchedulerTest : public ::testing::Test {
  protected:
+  explicit SchedulerTest(std::size_t readers = 2, std::size_t cores = 2)
+      : scheduler(readers, max_waiters, /*can_watch=*/true, cores) {}
+
   Verdict offer(Lane lane, bool may_wait = true) {
     Job& job = jobs.emplace_back();
     job.lane = lane;
@@ -42,15 +49,16 @@ class SchedulerTest : public ::testing::Test {
     return take(seat);
   }
   /// Leaves reader A in a read, with a record of quick ones.
-  void establish_quick_reads() {
-    for (int i = 0; i < 40; ++i) queue(Lane::Read);
+  void establish_quick_reads() { establish_reads_of(1us); }
+  void establish_reads_of(Duration each) {
+    for (int i = 0; i < 60; ++i) queue(Lane::Read);
     take(reader_a);
-    while (scheduler.take_follower(reader_a, now += 1us) != nullptr) {
-    }
+    while (scheduler.take_follower(reader_a, now + each) != nullptr) now += each;
   }
+  State state(SeatId seat) const { return scheduler.seats()[seat].state; }
 
   std::deque<Job> jobs;
-  Scheduler scheduler{2, 3 + 40, /*can_watch=*/true};
+  Scheduler scheduler;
   TimePoint now{1h};
 };
 
@@ -124,8 +132,96 @@ TEST_F(SchedulerTest, AWatcherParksWhenReadsStop) {
   EXPECT_EQ(scheduler.seats()[reader_b].state, State::Parked);
 }
 
+TEST_F(SchedulerTest, AReaderThatJoinedInStepsBackWhenTheFirstMovesAgain) {
+  establish_quick_reads();
+  now += Scheduler::stuck;
+  for (int i = 0; i < 3; ++i) queue(Lane::Read);
+  wakes();
+  ASSERT_NE(take(reader_b), nullptr);
+  ASSERT_NE(finish_and_take(reader_a), nullptr);
+  EXPECT_EQ(finish_and_take(reader_b), nullptr);
+  EXPECT_EQ(state(reader_b), State::Watching);
+  EXPECT_EQ(take(reader_b), &jobs.back()) << "none has started since it stepped back";
+}
+
+TEST_F(SchedulerTest, ReadsAreDeferredOnlyWhileOneReaderWorksAndAnotherWatches) {
+  establish_quick_reads();
+  EXPECT_FALSE(scheduler.may_defer_reads(now));
+  queue(Lane::Read);
+  wakes();
+  EXPECT_TRUE(scheduler.may_defer_reads(now));
+  EXPECT_FALSE(scheduler.may_defer_reads(now + Scheduler::stuck));
+
+  scheduler.set_barrier(scheduler.issue_ticket());
+  EXPECT_FALSE(scheduler.may_defer_reads(now));
+  scheduler.set_barrier(Scheduler::no_barrier);
+  while (scheduler.waiting(Lane::Read) + Scheduler::most_deferred <= max_waiters) queue(Lane::Read);
+  EXPECT_FALSE(scheduler.may_defer_reads(now)) << "a full intake would pass max_waiters";
+}
+
+TEST_F(SchedulerTest, WithoutAThreadForAWatcherNothingIsLeftToOne) {
+  establish_quick_reads();
+  scheduler.no_watcher_until(now + 100ms);
+  queue(Lane::Read);
+  queue(Lane::Read);
+  EXPECT_THAT(wakes(), ElementsAre(reader_b));
+  EXPECT_EQ(state(reader_b), State::Awake);
+  EXPECT_FALSE(scheduler.may_defer_reads(now));
+  EXPECT_FALSE(scheduler.may_hold_results(1));
+}
+
+/// Eight readers on three cores.
+struct WideSchedulerTest : SchedulerTest {
+  WideSchedulerTest() : SchedulerTest(8, 3) {}
+
+  std::size_t awake_for_a_queue() {
+    for (int i = 0; i < 20; ++i) queue(Lane::Read);
+    wakes();
+    return scheduler.awake();
+  }
+};
+
+TEST_F(WideSchedulerTest, QuickReadsTakeOneCoreOrWithALongQueueAllButTheLoops) {
+  establish_quick_reads();
+  EXPECT_EQ(awake_for_a_queue(), 1);
+  scheduler.first(Lane::Read)->arrived -= Scheduler::patience;
+  EXPECT_EQ(awake_for_a_queue(), 2);
+}
+
+TEST_F(WideSchedulerTest, ReadsThatOnlyComputeTakeOneReaderACore) {
+  establish_reads_of(40us);
+  EXPECT_EQ(awake_for_a_queue(), 3);
+}
+
+TEST_F(WideSchedulerTest, ReadsThatMayWaitForTheDiskTakeEveryReader) {
+  establish_reads_of(1ms);
+  EXPECT_EQ(awake_for_a_queue(), 8);
+}
+
+TEST_F(WideSchedulerTest, SeveralStuckReadersBringInMoreAtOnce) {
+  establish_quick_reads();
+  now += Scheduler::stuck;
+  EXPECT_EQ(awake_for_a_queue(), 2);
+  take(reader_b);
+  now += Scheduler::stuck;
+  EXPECT_EQ(awake_for_a_queue(), 5);
+  EXPECT_EQ(state(reader_c), State::Awake);
+}
+
+TEST(Intake, KeepsOrderAndTakesNothingWhenShutOrFull) {
+  Intake intake;
+  std::array<Job, Scheduler::most_deferred> jobs;
+  EXPECT_FALSE(intake.offer(jobs[0]));
+  EXPECT_THAT(intake.collect(/*open=*/true), IsEmpty());
+  for (Job& job : jobs) EXPECT_TRUE(intake.offer(job));
+  EXPECT_FALSE(intake.offer(jobs[0]));
+  EXPECT_TRUE(std::ranges::equal(intake.collect(/*open=*/false), jobs, {}, {},
+                                 [](Job& job) { return &job; }));
+  EXPECT_FALSE(intake.offer(jobs[0]));
+}
+
 TEST_F(SchedulerTest, OnlyCallsWithoutAFreeSeatCountAsWaiting) {
-  for (int i = 0; i < 1 + 43; ++i) queue(Lane::Write);
+  for (std::size_t i = 0; i < 1 + max_waiters; ++i) queue(Lane::Write);
   EXPECT_EQ(offer(Lane::Write), Verdict::Overloaded);
   EXPECT_EQ(offer(Lane::Read, /*may_wait=*/false), Verdict::Queued);
   EXPECT_EQ(offer(Lane::Read), Verdict::Queued);

@@ -61,8 +61,9 @@ Request simplify(http::request<http::string_body> message) {
 
 /// The answer to a request that could not be read, if it deserves one.
 std::optional<Response> complaint(error_code error) {
-  if (error == http::error::body_limit)
+  if (error == http::error::body_limit) {
     return Response{413, R"({"error":"the body is too large"})"};
+  }
   if (error == http::error::end_of_stream ||
       error.category() != make_error_code(http::error::bad_method).category()) {
     return std::nullopt;

@@ -26,34 +26,35 @@ class SnapshotStore {
   ~SnapshotStore() = default;
 
   /// Makes the folder and its index if need be, and starts a `reconcile` in the background.
-  asio::awaitable<Result<void>> open();
+  asio::awaitable<Result<void>> open() const;
 
   /// Copies one consistent state. `label` is any text. A value means that it is on disk.
   asio::awaitable<Result<SnapshotInfo>> create(std::string label, OperationOptions options = {},
-                                               Where where = Where::current());
+                                               Where where = Where::current()) const;
 
   /// The snapshots, newest first.
-  asio::awaitable<Result<std::vector<SnapshotInfo>>> list();
+  asio::awaitable<Result<std::vector<SnapshotInfo>>> list() const;
 
   /// Replaces the whole database, as `DbPool::replace_with_file` does.
-  asio::awaitable<Result<void>> restore(std::string id, OperationOptions options = {});
+  asio::awaitable<Result<void>> restore(std::string id, OperationOptions options = {}) const;
 
-  /// Runs `f(Connection& snapshot, Connection& live)` as one `try_write`, to bring back chosen
-  /// rows. The snapshot is read-only, and has the schema that it was taken with.
+  /// Runs `f(Connection& snapshot, Connection& live)` in one write transaction, to bring back
+  /// chosen rows. The snapshot is read-only, and has the schema that it was taken with.
+  /// `options.timeout` takes the place of the pool's timeouts.
   template <class F>
   asio::awaitable<detail::ResultOf<F, Connection, Connection>> restore_with(
-      std::string id, F&& f, OperationOptions options = {}, Where where = Where::current()) {
+      std::string id, F&& f, OperationOptions options = {}, Where where = Where::current()) const {
     detail::refuse_unsafe_temporary<F>();
     return detail::await_operation<detail::RestoreCall<std::decay_t<F>>>(
         std::forward<F>(f), engine_, shelf_, std::move(id), options, where);
   }
 
   /// A value means that the snapshot never comes back, even after a crash.
-  asio::awaitable<Result<void>> remove(std::string id);
+  asio::awaitable<Result<void>> remove(std::string id) const;
   /// Removes all but the newest `keep`, and gives how many it removed.
-  asio::awaitable<Result<std::size_t>> prune(std::size_t keep);
+  asio::awaitable<Result<std::size_t>> prune(std::size_t keep) const;
   /// Makes the index agree with the files, and clears what a crash left behind.
-  asio::awaitable<Result<ReconcileReport>> reconcile();
+  asio::awaitable<Result<ReconcileReport>> reconcile() const;
 
  private:
   std::shared_ptr<detail::Engine> engine_;

@@ -56,16 +56,17 @@ class DbPool {
 
   /// Opens the file of exactly this name, or ":memory:", and applies the migrations.
   /// Calls made meanwhile wait for it.
-  asio::awaitable<Result<void>> open(std::filesystem::path path, OperationOptions options = {});
+  asio::awaitable<Result<void>> open(std::filesystem::path path,
+                                     OperationOptions options = {}) const;
 
   /// Fails queued calls with `Closed`, lets running ones finish, and closes every file. After twice
   /// `run_timeout` it gives `Timeout`. The closing goes on after that, or a cancellation.
-  asio::awaitable<Result<void>> close();
+  asio::awaitable<Result<void>> close() const;
 
   /// Runs `f` on one snapshot, which holds every write committed before this call.
   template <class F>
   asio::awaitable<ResultOf<F>> try_read(F&& f, CallOptions options = {},
-                                        Where where = Where::current()) {
+                                        Where where = Where::current()) const {
     return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Read, false, options, where});
   }
 
@@ -74,14 +75,14 @@ class DbPool {
   /// `outcome_unknown()`.
   template <class F>
   asio::awaitable<ResultOf<F>> try_write(F&& f, CallOptions options = {},
-                                         Where where = Where::current()) {
+                                         Where where = Where::current()) const {
     return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Write, false, options, where});
   }
 
   /// `try_write` with `CallOptions::timeout`.
   template <class F>
   asio::awaitable<ResultOf<F>> try_write_with_timeout(F&& f, Duration timeout,
-                                                      Where where = Where::current()) {
+                                                      Where where = Where::current()) const {
     return try_write(std::forward<F>(f), {.timeout = timeout}, where);
   }
 
@@ -89,33 +90,34 @@ class DbPool {
   /// SQLite rolls that whole transaction back, `f` runs once more, so it must be safe to repeat.
   template <class F>
   asio::awaitable<ResultOf<F>> try_write_batched(F&& f, CallOptions options = {},
-                                                 Where where = Where::current()) {
+                                                 Where where = Where::current()) const {
     return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Write, true, options, where});
   }
 
   /// As `try_read`, but logs an error and gives `std::nullopt` (`false` for a `void` closure).
   template <class F>
   asio::awaitable<BestEffortOf<F>> read(F&& f, CallOptions options = {},
-                                        Where where = Where::current()) {
+                                        Where where = Where::current()) const {
     return call<BestEffortOf<F>>(std::forward<F>(f), {detail::Lane::Read, false, options, where});
   }
 
   /// `try_read` and `try_write` for any completion token, with the signature `void(Result<R>)`.
   template <class F, class Token>
-  auto async_read(F&& f, Token&& token, Where where = Where::current()) {
+  auto async_read(F&& f, Token&& token, Where where = Where::current()) const {
     return async_read(std::forward<F>(f), {}, std::forward<Token>(token), where);
   }
   template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
-  auto async_read(F&& f, CallOptions options, Token&& token, Where where = Where::current()) {
+  auto async_read(F&& f, CallOptions options, Token&& token, Where where = Where::current()) const {
     return async_call(std::forward<F>(f), {detail::Lane::Read, false, options, where},
                       std::forward<Token>(token));
   }
   template <class F, class Token>
-  auto async_write(F&& f, Token&& token, Where where = Where::current()) {
+  auto async_write(F&& f, Token&& token, Where where = Where::current()) const {
     return async_write(std::forward<F>(f), {}, std::forward<Token>(token), where);
   }
   template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
-  auto async_write(F&& f, CallOptions options, Token&& token, Where where = Where::current()) {
+  auto async_write(F&& f, CallOptions options, Token&& token,
+                   Where where = Where::current()) const {
     return async_call(std::forward<F>(f), {detail::Lane::Write, false, options, where},
                       std::forward<Token>(token));
   }
@@ -124,29 +126,30 @@ class DbPool {
   // new one. An error leaves the old one whole and served, unless it has `outcome_unknown()`.
 
   /// Moves to another file, or opens the same one afresh.
-  asio::awaitable<Result<void>> reopen(std::filesystem::path path, OperationOptions options = {});
+  asio::awaitable<Result<void>> reopen(std::filesystem::path path,
+                                       OperationOptions options = {}) const;
   /// Replaces the database with an empty, migrated one.
-  asio::awaitable<Result<void>> reset_to_empty(OperationOptions options = {});
+  asio::awaitable<Result<void>> reset_to_empty(OperationOptions options = {}) const;
   /// Replaces the database with a checked, migrated copy of `source`.
   asio::awaitable<Result<void>> replace_with_file(std::filesystem::path source,
-                                                  OperationOptions options = {});
+                                                  OperationOptions options = {}) const;
 
   /// Copies one consistent state to `target`, which it replaces atomically.
   asio::awaitable<Result<void>> backup_to(std::filesystem::path target,
                                           OperationOptions options = {},
-                                          Where where = Where::current());
+                                          Where where = Where::current()) const;
   /// Reads the whole file. Damage gives `Corrupt`, and a fault that SQL can repair gives `Sql`.
   asio::awaitable<Result<void>> check_integrity(OperationOptions options = {},
-                                                Where where = Where::current());
+                                                Where where = Where::current()) const;
 
   /// Follows this pool's commits to `tables`, or to any table. Other processes' are not seen.
   Subscription subscribe(const std::vector<std::string>& tables = {}) const;
 
   /// While this is true, calls give `Corrupt`. A reopen, reset or replace that succeeds clears it.
   bool is_corrupt() const noexcept;
-  void mark_corrupt();
+  void mark_corrupt() const;
   /// `callback` runs on the pool's executor, once for each change of `is_corrupt()`, in order.
-  void set_corruption_callback(std::function<void(bool corrupt)> callback);
+  void set_corruption_callback(std::function<void(bool corrupt)> callback) const;
 
   /// The mode in effect, or `Unknown` if no database is open.
   JournalMode journal_mode() const noexcept;
@@ -157,14 +160,14 @@ class DbPool {
   friend detail::PoolAccess;
 
   template <class Out, class F>
-  asio::awaitable<Out> call(F&& f, const detail::Request& request) {
+  asio::awaitable<Out> call(F&& f, const detail::Request& request) const {
     detail::refuse_unsafe_temporary<F>();
     return detail::await_operation<detail::ClosureCall<std::decay_t<F>, Out>>(engine_, request,
                                                                               std::forward<F>(f));
   }
 
   template <class F, class Token>
-  auto async_call(F&& f, const detail::Request& request, Token&& token) {
+  auto async_call(F&& f, const detail::Request& request, Token&& token) const {
     const auto initiate = [&] {
       return asio::async_initiate<Token, void(ResultOf<F>)>(
           detail::CallInitiation(engine_, request), token, std::forward<F>(f));

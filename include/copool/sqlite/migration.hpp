@@ -24,8 +24,9 @@ class Migration {
       : version_(version),
         name_(std::move(name)),
         step_([run = std::move(step)](Connection& db) mutable {
-          if (auto result = detail::invoke_closure(run, db); !result)
+          if (auto result = detail::invoke_closure(run, db); !result) {
             throw SqlError(result.error());
+          }
         }) {}
 
   std::int64_t version() const noexcept { return version_; }

@@ -199,6 +199,7 @@ TEST_F(Files, InDeleteModeASwapIsBusyWhileAnotherProcessHasATransaction) {
 }
 
 TEST_F(Files, AFullTextIndexOutOfStepIsAnSqlErrorAndCanBeRebuilt) {
+  if (sqlite3_compileoption_used("ENABLE_FTS5") == 0) GTEST_SKIP() << "this SQLite has no FTS5";
   open();
   value(write(sql(R"(
     CREATE VIRTUAL TABLE words USING fts5(x, content = t);
