@@ -1,5 +1,6 @@
 import os
 import re
+from typing import Any
 
 from conan import ConanFile
 from conan.errors import ConanException, ConanInvalidConfiguration
@@ -17,8 +18,9 @@ class CopoolConan(ConanFile):
     license = "BSL-1.0"
     topics = ("asio", "coroutines", "connection-pool", "sqlite", "postgresql")
     package_type = "library"
-    settings = "os", "arch", "compiler", "build_type"
-    options = {"shared": [True, False], "fPIC": [True, False], "with_postgres": [True, False]}
+    # Conan replaces these two declarations with objects of its own.
+    settings: Any = "os", "arch", "compiler", "build_type"
+    options: Any = {"shared": [True, False], "fPIC": [True, False], "with_postgres": [True, False]}
     default_options = {
         "shared": False,
         "fPIC": True,

@@ -7,6 +7,7 @@
 #include <algorithm>
 #include <cmath>
 #include <ctime>
+#include <utility>
 
 namespace bench {
 
@@ -29,7 +30,7 @@ inline Call nth_call(const Plan& plan, std::uint64_t n) {
   x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9;
   x = (x ^ (x >> 27)) * 0x94d049bb133111eb;
   x ^= x >> 31;
-  return {static_cast<int>((x >> 32) % 100) < plan.write_percent,
+  return {std::cmp_less((x >> 32) % 100, plan.write_percent),
           static_cast<std::uint32_t>(x) % static_cast<std::uint32_t>(plan.keys)};
 }
 

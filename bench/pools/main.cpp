@@ -7,6 +7,7 @@
 #include <boost/asio/co_spawn.hpp>
 #include <boost/asio/io_context.hpp>
 #include <boost/asio/post.hpp>
+#include <charconv>
 #include <cstdio>
 #include <cstdlib>
 #include <random>
@@ -136,6 +137,7 @@ asio::awaitable<void> prepare(copool::PgPool pool, bool fsync) {
 /// Runs pgbench on the cluster's primary, and gives what it prints.
 std::string pgbench(const std::string& arguments) {
   const std::string command = "pgbench " + arguments + " \"$COPOOL_PG_PRIMARY\" 2>&1";
+  // NOLINTNEXTLINE(bugprone-command-processor): the command is our own
   std::FILE* const pipe = ::popen(command.c_str(), "r");
   if (pipe == nullptr) throw std::runtime_error("could not start pgbench");
   std::string output;
@@ -175,8 +177,10 @@ void compare_postgres(const std::string& server, Workload load, int connections,
 
 int main(int argc, char** argv) try {
   const char* const server = std::getenv("COPOOL_PG_PRIMARY");  // NOLINT(concurrency-mt-unsafe)
-  const int seconds = argc > 1 ? std::atoi(argv[1]) : 1;
-  if (server == nullptr || argc > 2 || seconds < 1) {
+  const std::string_view given = argc > 1 ? argv[1] : "1";
+  int seconds = 0;
+  const bool whole = std::from_chars(given.begin(), given.end(), seconds).ptr == given.end();
+  if (server == nullptr || argc > 2 || !whole || seconds < 1) {
     fmt::print(stderr, "Usage: ./dev bench pools [SECONDS for each run]\n");
     return 2;
   }

@@ -24,14 +24,14 @@ Listing enrol(std::function<void(Inventory&)> describe) {
   const auto entry = roll().entries.insert(roll().entries.end(), std::move(describe));
   lock.unlock();
   return {&*entry, [entry](void*) {
-            const std::lock_guard leaving(roll().mutex);
+            const std::scoped_lock leaving(roll().mutex);
             roll().entries.erase(entry);
           }};
 }
 
 Inventory take() {
   Inventory inventory;
-  const std::lock_guard lock(roll().mutex);
+  const std::scoped_lock lock(roll().mutex);
   for (const auto& describe : roll().entries) describe(inventory);
   return inventory;
 }

@@ -30,7 +30,7 @@ class Strand::State : public std::enable_shared_from_this<State> {
   }
 
   void retire() noexcept {
-    const std::lock_guard lock(mutex_);
+    const std::scoped_lock lock(mutex_);
     retiring_ = true;
     changed_.notify_all();
   }

@@ -7,7 +7,7 @@ Tenants::Tenancy Tenants::admit(std::weak_ptr<Tenant> tenant) {
   const auto entry = entries_.insert(entries_.begin(), Entry{std::move(tenant)});
   lock.unlock();
   return {this, [self = shared_from_this(), entry](void*) {
-            const std::lock_guard leaving(self->mutex_);
+            const std::scoped_lock leaving(self->mutex_);
             self->entries_.erase(entry);
             self->left_.notify_all();
           }};

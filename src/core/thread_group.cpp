@@ -6,7 +6,7 @@ namespace copool::detail {
 
 void ThreadGroup::spawn(std::move_only_function<void()> body) {
   std::list<std::thread> fresh(1);
-  const std::lock_guard lock(mutex_);
+  const std::scoped_lock lock(mutex_);
   fresh.front() = std::thread([this, self = fresh.begin(), run = std::move(body)]() mutable {
     std::exchange(run, nullptr)();
 

@@ -44,7 +44,7 @@ Interrupter::Interrupter(PGconn* connection)
 
 Interrupter::~Interrupter() {
   ::close(socket_);
-  const std::lock_guard lock(requests_->mutex);
+  const std::scoped_lock lock(requests_->mutex);
   requests_->connection_closed = true;
   requests_->ended.notify_all();
 }

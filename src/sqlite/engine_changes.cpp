@@ -269,7 +269,7 @@ void Engine::release() noexcept {
 }
 
 void Engine::evict(bool home) noexcept {
-  const std::lock_guard one_at_a_time(eviction_mutex_);
+  const std::scoped_lock one_at_a_time(eviction_mutex_);
   {
     Step step(*this);
     if (!std::exchange(evicted_, true)) add_change(step, make_close(), nullptr);

@@ -6,7 +6,7 @@
 namespace copool::detail {
 
 void SyncFault::record(const DbError& cause) {
-  const std::lock_guard lock(mutex_);
+  const std::scoped_lock lock(mutex_);
   if (cause_) return;
   cause_ = cause;
   happened_ = true;
@@ -15,7 +15,7 @@ void SyncFault::record(const DbError& cause) {
 
 void SyncFault::check() const {
   if (!happened_) return;
-  const std::lock_guard lock(mutex_);
+  const std::scoped_lock lock(mutex_);
   throw SqlError(DbError(DbError::Other,
                          "writes are refused until the pool is reopened, because "
                          "a sync failed: " +

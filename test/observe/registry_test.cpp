@@ -35,6 +35,7 @@ class RegistryTest : public DbTest {
 
   /// Whether promtool finds nothing wrong. It prints what it does find.
   static bool passes_promtool(const std::string& text) {
+    // NOLINTNEXTLINE(bugprone-command-processor): the command is fixed
     std::FILE* const tool = ::popen("promtool check metrics", "w");
     std::fwrite(text.data(), 1, text.size(), tool);
     return ::pclose(tool) == 0;

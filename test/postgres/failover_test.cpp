@@ -46,7 +46,8 @@ class PgFailover : public PgTest {
  protected:
   static void cluster(const std::string& command) {
     const std::string line = "'" COPOOL_CLUSTER_SCRIPT "' " + command;
-    ASSERT_EQ(std::system(line.c_str()), 0) << line;  // NOLINT(concurrency-mt-unsafe)
+    // NOLINTNEXTLINE(concurrency-mt-unsafe, bugprone-command-processor): it is our own script
+    ASSERT_EQ(std::system(line.c_str()), 0) << line;
   }
   void TearDown() override { cluster("restore"); }
 

@@ -138,12 +138,12 @@ std::string hooked_vfs() {
 }
 
 VfsHook::VfsHook(Hook hook) {
-  const std::lock_guard lock(hook_mutex);
+  const std::scoped_lock lock(hook_mutex);
   current_hook = std::move(hook);
 }
 
 VfsHook::~VfsHook() {
-  const std::lock_guard lock(hook_mutex);
+  const std::scoped_lock lock(hook_mutex);
   current_hook = nullptr;
 }
 
@@ -157,7 +157,7 @@ StepHook::StepHook(Hook hook)
 StepHook::~StepHook() { detail::files::intercept(nullptr); }
 
 bool StepHook::fails(std::string_view action, std::string_view path) {
-  const std::lock_guard lock(mutex_);
+  const std::scoped_lock lock(mutex_);
   return hook_(action, path);
 }
 

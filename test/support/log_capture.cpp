@@ -10,7 +10,7 @@ namespace copool::test {
 class LogCapture::Sink final : public spdlog::sinks::base_sink<std::mutex> {
  public:
   std::string text() {
-    const std::lock_guard lock(mutex_);
+    const std::scoped_lock lock(mutex_);
     return text_;
   }
 

@@ -9,11 +9,11 @@ class ManualClock::ManualAlarm final : public detail::Alarm {
   ManualAlarm(std::shared_ptr<ManualClock> clock, boost::asio::any_io_executor executor,
               std::function<void()> ring)
       : clock_(std::move(clock)), executor_(std::move(executor)), ring_(std::move(ring)) {
-    const std::lock_guard lock(clock_->mutex_);
+    const std::scoped_lock lock(clock_->mutex_);
     clock_->alarms_.insert(this);
   }
   ~ManualAlarm() override {
-    const std::lock_guard lock(clock_->mutex_);
+    const std::scoped_lock lock(clock_->mutex_);
     clock_->alarms_.erase(this);
   }
 
@@ -25,7 +25,7 @@ class ManualClock::ManualAlarm final : public detail::Alarm {
 
  private:
   void arm(detail::TimePoint deadline) override {
-    const std::lock_guard lock(clock_->mutex_);
+    const std::scoped_lock lock(clock_->mutex_);
     deadline_ = deadline;
     ring_if_due();
   }
@@ -37,7 +37,7 @@ class ManualClock::ManualAlarm final : public detail::Alarm {
 };
 
 void ManualClock::advance(Duration by) {
-  const std::lock_guard lock(mutex_);
+  const std::scoped_lock lock(mutex_);
   now_ = now() + by;
   for (ManualAlarm* alarm : alarms_) alarm->ring_if_due();
 }

@@ -19,7 +19,7 @@ namespace {
 /// What the callers share.
 struct Arena {
   void count(const Result<void>& result) {
-    const std::lock_guard lock(mutex);
+    const std::scoped_lock lock(mutex);
     ++outcomes[std::string(result ? "ok" : to_string(result.error().kind()))];
   }
 

@@ -50,7 +50,7 @@ int Tape::record(const Io& io, const VfsHook::Perform& perform) {
 }
 
 void Tape::acknowledge(int id) {
-  const std::lock_guard lock(mutex_);
+  const std::scoped_lock lock(mutex_);
   events_.push_back({Kind::Ack, {}, static_cast<std::size_t>(id)});
 }
 

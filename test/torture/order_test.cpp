@@ -24,15 +24,15 @@ class History {
  public:
   /// The latest write that has been acknowledged.
   int latest() {
-    const std::lock_guard lock(mutex_);
+    const std::scoped_lock lock(mutex_);
     return written_.empty() ? 0 : *written_.rbegin();
   }
   void acknowledge(int n) {
-    const std::lock_guard lock(mutex_);
+    const std::scoped_lock lock(mutex_);
     EXPECT_TRUE(written_.insert(n).second) << "two writes both made " << n;
   }
   std::size_t writes() {
-    const std::lock_guard lock(mutex_);
+    const std::scoped_lock lock(mutex_);
     return written_.size();
   }
 

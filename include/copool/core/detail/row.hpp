@@ -62,7 +62,7 @@ template <class T>
 constexpr auto fields_of() {
   if constexpr (HasValueTraits<T>) {
     return FieldList<T>{};
-  } else if constexpr (requires { std::tuple_size<T>::value; }) {
+  } else if constexpr (requires { sizeof(std::tuple_size<T>); }) {
     return []<std::size_t... I>(std::index_sequence<I...>) {
       return FieldList<std::tuple_element_t<I, T>...>{};
     }(std::make_index_sequence<std::tuple_size_v<T>>{});
