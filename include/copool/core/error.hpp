@@ -108,14 +108,16 @@ struct std::is_error_code_enum<copool::DbError::Kind> : std::true_type {};
 
 template <>
 struct fmt::formatter<copool::DbError::Kind> : fmt::formatter<fmt::string_view> {
-  auto format(copool::DbError::Kind kind, format_context& context) const {
+  template <class Context>
+  auto format(copool::DbError::Kind kind, Context& context) const {
     return formatter<fmt::string_view>::format(copool::to_string(kind), context);
   }
 };
 
 template <>
 struct fmt::formatter<copool::DbError> : fmt::formatter<fmt::string_view> {
-  auto format(const copool::DbError& error, format_context& context) const {
+  template <class Context>
+  auto format(const copool::DbError& error, Context& context) const {
     const std::string text = std::string(copool::to_string(error.kind())) + ": " + error.message();
     return formatter<fmt::string_view>::format(text, context);
   }
