@@ -201,9 +201,13 @@ Job* Scheduler::take(SeatId id, TimePoint now) {
 Job* Scheduler::take_follower(SeatId id, TimePoint now) {
   Seat& seat = seats_[id];
   Job* const job = startable(seat.lane);
+  if (job == nullptr || job->shares == Shares::Nothing || job->shares != seat.job->shares) {
+    return nullptr;
+  }
   // One that came after the transaction began may have been told of a commit that it cannot see.
-  if (job == nullptr || job->ticket >= seat.horizon) return nullptr;
-  if (job->shares == Shares::Nothing || job->shares != seat.job->shares) return nullptr;
+  // A batch holds the write lock, so there has been none.
+  const bool batched = seat.lane == Lane::Write && job->shares == Shares::Transaction;
+  if (!batched && job->ticket >= seat.horizon) return nullptr;
   release(id, now);
   queue(seat.lane).remove(*job);
   seat_job(seat, *job, now);

@@ -92,6 +92,18 @@ TEST_F(SchedulerTest, OnlyAReadQueuedBeforeASnapshotBeganSharesIt) {
   EXPECT_EQ(finish_and_take(reader_a), late);
 }
 
+TEST_F(SchedulerTest, ABatchedWriteJoinsABatchThatHasBegunButAPlainOneNoRun) {
+  queue(Lane::Write);
+  take(writer_seat);
+  Job* const batched = queue(Lane::Write);
+  EXPECT_EQ(scheduler.take_follower(writer_seat, now), batched);
+
+  queue(Lane::Write)->shares = Shares::Locks;
+  finish_and_take(writer_seat);
+  queue(Lane::Write)->shares = Shares::Locks;
+  EXPECT_EQ(scheduler.take_follower(writer_seat, now), nullptr);
+}
+
 TEST_F(SchedulerTest, AJobThatDoesNotShareIsNotOvertaken) {
   queue(Lane::Write);
   queue(Lane::Write)->shares = Shares::Locks;
