@@ -48,7 +48,7 @@ class CopoolConan(ConanFile):
         self.requires("sqlite3/[>=3.40.1 <4]", **public)
         self.requires("spdlog/[>=1.10.0 <2]", **public)
         if self.options.with_postgres:
-            self.requires("libpq/[>=14]", **public)
+            self.requires("libpq/[>=14 <19]", **public)
 
     def build_requirements(self) -> None:
         self.tool_requires("cmake/[>=3.25]")
@@ -66,6 +66,9 @@ class CopoolConan(ConanFile):
             raise ConanInvalidConfiguration("copool needs libstdc++, for std::move_only_function.")
         if self.dependencies["sqlite3"].options.get_safe("threadsafe") == "0":
             raise ConanInvalidConfiguration("copool needs sqlite3 with threadsafe=1 or 2.")
+        for option in ("header_only", "use_std_fmt"):
+            if self.dependencies["spdlog"].options.get_safe(option):
+                raise ConanInvalidConfiguration(f"copool needs spdlog with {option}=False.")
 
     def generate(self) -> None:
         toolchain = CMakeToolchain(self)

@@ -170,10 +170,10 @@ void Loop::stay_awake() {
   for (int beat = 0; beat < 8; ++beat) relax();
   const Lock lock(roster_mutex_);
   const TimePoint now = std::chrono::steady_clock::now();
-  if (now - *awake_since_ > longest_awake) spin_.end();
-  if (spin_.active() && spin_.goes_on(now)) {
+  if (spin_.active() && spin_.goes_on(now) && now - *awake_since_ < longest_awake) {
     asio::defer(*io_, [this] { stay_awake(); });
   } else {
+    spin_.end();
     awake_since_.reset();
   }
 }

@@ -61,8 +61,8 @@ void validate(const DbPoolOptions& options) {
   require(options.writer_cache_pages > 0, "writer_cache_pages", "must be positive");
   require(options.optimize_interval > zero, "optimize_interval", "must be positive, or no_timeout");
   require(options.slow_call >= zero, "slow_call", "must not be negative");
-  require(options.spin >= zero && options.spin <= std::chrono::milliseconds(1), "spin",
-          "must be from 0 to 1 ms");
+  require(options.spin >= zero && options.spin <= std::chrono::microseconds(500), "spin",
+          "must be from 0 to 500 microseconds");
   require(options.vfs.empty() || sqlite3_vfs_find(options.vfs.c_str()) != nullptr, "vfs",
           fmt::format("names \"{}\", which is not registered", options.vfs));
   require(!options.no_lock || options.journal != JournalMode::Wal, "no_lock",

@@ -124,8 +124,7 @@ void Engine::wake_failed(std::size_t strand) noexcept {
   } else if (strand == change_strand()) {
     change_strand_awake_ = false;
   } else {
-    scheduler_.park(strand);
-    scheduler_.no_watcher_until(retry);
+    scheduler_.pass_over(strand, retry);
   }
   // What was left for a watcher needs a step at once.
   ring_by(intake_open_ || !held_.empty() ? now : retry);
@@ -277,6 +276,7 @@ void Engine::expire_calls(Step& step) {
 
   const auto seats = scheduler_.seats();
   for (SeatId seat = 0; seat < seats.size(); ++seat) {
+    if (seats[seat].retry > step.now) ring_by(seats[seat].retry);
     if (seats[seat].job == nullptr) continue;
     const TimePoint deadline = run_deadline(*call_of(seats[seat].job), seats[seat].started);
     deadline <= step.now ? stop_running(seat, Stop::TimedOut) : ring_by(deadline);

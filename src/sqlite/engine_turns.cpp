@@ -10,7 +10,7 @@ using namespace std::chrono_literals;
 
 /// How long a strand keeps a shared thread before it lets other pools in.
 constexpr Duration shared_turn = 1ms;
-/// How long a batch takes in members, which bounds what the first of them waits for the others.
+/// How long a batch takes in members. The first of them then waits for the last alone.
 constexpr Duration batch_time = 5ms;
 /// A read that has run this long is not waited for to restart the WAL.
 constexpr Duration long_read = 500ms;
@@ -191,7 +191,7 @@ TimePoint Engine::write_alone(Call& call, TimePoint started, bool following) {
 }
 
 void Engine::write_batch(Batch& batch, TimePoint started) {
-  const TimePoint closes = started + batch_time;
+  const TimePoint closes = started + (shares_threads_ ? shared_turn : batch_time);
   bool alive = true;
   while (true) {
     Call& member = *batch.back();

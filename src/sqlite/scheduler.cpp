@@ -15,7 +15,7 @@ Job* job_of(const Waiter* waiter) { return static_cast<Job*>(const_cast<Waiter*>
 
 Scheduler::Scheduler(std::size_t readers, std::size_t max_waiters, bool can_watch,
                      std::size_t cores)
-    : watch_from_(can_watch ? TimePoint::min() : never),
+    : can_watch_(can_watch),
       cores_(cores),
       seats_(first_reader_seat + readers),
       max_waiters_(max_waiters) {
@@ -110,12 +110,19 @@ Job* Scheduler::pop_before(Ticket ticket) {
 
 std::optional<SeatId> Scheduler::next_to_wake(TimePoint now) {
   for (const SeatId id : {writer_seat, errand_seat}) {
-    if (has_startable(seats_[id].lane) && seats_[id].state == State::Parked) {
+    if (has_startable(seats_[id].lane) && seats_[id].state == State::Parked &&
+        seats_[id].retry <= now) {
       seats_[id].state = State::Awake;
       return id;
     }
   }
   return has_startable(Lane::Read) ? reader_to_wake(now) : std::nullopt;
+}
+
+void Scheduler::pass_over(SeatId id, TimePoint retry) {
+  if (seats_[id].job != nullptr) return;  // a later wake has succeeded
+  park(id);
+  seats_[id].retry = retry;
 }
 
 bool Scheduler::watched() const {
@@ -125,7 +132,7 @@ bool Scheduler::watched() const {
 
 std::size_t Scheduler::readers_wanted(TimePoint now) const {
   // Longer reads may be waiting for the disk, which any number can do at once.
-  if (now < watch_from_ || typical_read_ >= stuck) return seats_.size();
+  if (!can_watch_ || typical_read_ >= stuck) return seats_.size();
   if (typical_read_ >= quick_read) return cores_;
   // With quick reads the event loop has about as much to do as a reader, and needs a core too.
   const bool long_queue =
@@ -151,7 +158,7 @@ std::optional<SeatId> Scheduler::reader_to_wake(TimePoint now) {
   std::size_t on_their_way = 0;
   for (SeatId id = first_reader_seat; id < seats_.size(); ++id) {
     const Seat& seat = seats_[id];
-    if (seat.state != State::Awake && !resting) resting = id;
+    if (seat.state != State::Awake && seat.retry <= now && !resting) resting = id;
     if (seat.state == State::Awake && seat.job == nullptr) ++on_their_way;
   }
   if (!resting || on_their_way >= waiting(Lane::Read)) return std::nullopt;

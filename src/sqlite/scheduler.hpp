@@ -5,7 +5,6 @@
 
 #include <copool/sqlite/detail/job.hpp>
 
-#include <algorithm>
 #include <array>
 #include <limits>
 #include <optional>
@@ -47,6 +46,8 @@ class Scheduler {
     bool following = false;
     /// For a watcher: how many reads had started when it last looked.
     std::uint64_t seen = 0;
+    /// It is not woken before this.
+    TimePoint retry = TimePoint::min();
     /// The last call made from inside `job`'s closure.
     Lane nested_lane = Lane::Read;
     Ticket nested_ticket = 0;
@@ -78,8 +79,8 @@ class Scheduler {
 
   std::optional<SeatId> next_to_wake(TimePoint now);
   void park(SeatId id) { seats_[id].state = Seat::State::Parked; }
-  /// Makes no reader a watcher before `time`.
-  void no_watcher_until(TimePoint time) { watch_from_ = std::max(watch_from_, time); }
+  /// The seat could not be woken after all, and is passed over until `retry`.
+  void pass_over(SeatId id, TimePoint retry);
 
   /// Gives the seat its next job, for a new transaction. Without one, it is parked or watching.
   Job* take(SeatId id, TimePoint now);
@@ -147,7 +148,7 @@ class Scheduler {
   Ticket barrier_ = no_barrier;
   Gate gate_ = Gate::None;
   bool paused_ = false;
-  TimePoint watch_from_;
+  const bool can_watch_;
   const std::size_t cores_;
   /// Callers' writes that are queued or running.
   std::ptrdiff_t gate_holders_ = 0;

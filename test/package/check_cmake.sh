@@ -16,6 +16,9 @@ git -C "$origin" -c user.name=copool -c user.email= -c commit.gpgsign=false comm
 
 new_app
 run_app FetchContent -DCOPOOL_URL="file://$origin"
+[[ -z $(find "$app/build" -name 'libcopool_postgres*') ]] || fail "an unused library was built"
+quietly cmake --install "$app/build" --prefix "$work/theirs"
+[[ ! -e $work/theirs ]] || fail "copool added itself to the user's install"
 
 new_app
 git clone --quiet "$origin" "$app/copool"

@@ -171,15 +171,20 @@ TEST_F(SchedulerTest, ReadsAreDeferredOnlyWhileOneReaderWorksAndAnotherWatches) 
   EXPECT_FALSE(scheduler.may_defer_reads(now)) << "a full intake would pass max_waiters";
 }
 
-TEST_F(SchedulerTest, WithoutAThreadForAWatcherNothingIsLeftToOne) {
+TEST_F(SchedulerTest, ASeatThatGotNoThreadIsNotCountedOnAndIsTriedAgainLater) {
   establish_quick_reads();
-  scheduler.no_watcher_until(now + 100ms);
   queue(Lane::Read);
   queue(Lane::Read);
-  EXPECT_THAT(wakes(), ElementsAre(reader_b));
-  EXPECT_EQ(state(reader_b), State::Awake);
+  queue(Lane::Write);
+  ASSERT_THAT(wakes(), ElementsAre(writer_seat, reader_b));
+  scheduler.pass_over(writer_seat, now + 100ms);
+  scheduler.pass_over(reader_b, now + 100ms);
+  EXPECT_THAT(wakes(), IsEmpty());
   EXPECT_FALSE(scheduler.may_defer_reads(now));
   EXPECT_FALSE(scheduler.may_hold_results(1));
+
+  now += 100ms;
+  EXPECT_THAT(wakes(), ElementsAre(writer_seat, reader_b));
 }
 
 /// Eight readers on three cores.

@@ -6,7 +6,6 @@ add_executable(round_trip round_trip.cpp)
 target_link_libraries(round_trip PRIVATE copool::copool)
 
 if(WITH_POSTGRES)
-  find_package(copool REQUIRED COMPONENTS postgres)
   target_link_libraries(round_trip PRIVATE copool::postgres)
   target_compile_definitions(round_trip PRIVATE WITH_POSTGRES)
 endif()
