@@ -1,11 +1,12 @@
 #include "core/strand.hpp"
 
+#include "core/bell.hpp"
 #include "core/mutex.hpp"
 #include "core/spin.hpp"
 #include "core/thread_group.hpp"
 
 #include <boost/asio/post.hpp>
-#include <condition_variable>
+#include <thread>
 
 namespace copool::detail {
 
@@ -25,21 +26,21 @@ class Strand::State : public std::enable_shared_from_this<State> {
     const bool sleeping = sleeping_;
     woken_.store(true, std::memory_order_relaxed);
     lock.unlock();
-    if (sleeping) changed_.notify_all();
+    if (sleeping) changed_.ring();
     return true;
   }
 
   void retire() noexcept {
     const std::scoped_lock lock(mutex_);
     retiring_ = true;
-    changed_.notify_all();
+    changed_.ring();
   }
 
   void stop() noexcept {
     std::unique_lock lock(mutex_);
     stopped_ = true;
     shared_ = nullptr;
-    changed_.notify_all();
+    changed_.ring();
     changed_.wait(lock, [&] { return !in_turn_; });
   }
 
@@ -67,7 +68,7 @@ class Strand::State : public std::enable_shared_from_this<State> {
     const Rest rest = turn_();
     lock.lock();
     in_turn_ = false;
-    if (stopped_) changed_.notify_all();
+    if (stopped_) changed_.ring();
     if (rest == Rest::Yield) woken_.store(true, std::memory_order_relaxed);
     return rest;
   }
@@ -90,7 +91,7 @@ class Strand::State : public std::enable_shared_from_this<State> {
       if (rest == Rest::Retire) break;
       if (rest == Rest::Briefly) {
         sleeping_ = true;
-        changed_.wait_for(lock, brief_rest, [&] { return woken_ || stopped_; });
+        changed_.wait(lock, [&] { return woken_ || stopped_; }, brief_rest);
         sleeping_ = false;
       } else if (!await_wake(lock)) {
         break;
@@ -119,7 +120,7 @@ class Strand::State : public std::enable_shared_from_this<State> {
   Spin spin_;  // for the strand's thread
 
   Mutex mutex_;  // guards all that follows; `woken_` is also polled without it
-  std::condition_variable_any changed_;
+  Bell changed_;
   boost::asio::any_io_executor shared_;
   ThreadGroup& threads_;
   const Turn turn_;
