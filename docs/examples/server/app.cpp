@@ -159,7 +159,12 @@ asio::awaitable<Result<void>> App::open() {
 }
 
 asio::awaitable<void> App::relay_changes(copool::Subscription changes) {
-  while (co_await changes.next()) events_.send("change", R"({"table":"notes"})");
+  while (true) {
+    // Named, since GCC 12 can miscompile a co_await in a condition.
+    const auto change = co_await changes.next();
+    if (!change) co_return;
+    events_.send("change", R"({"table":"notes"})");
+  }
 }
 
 asio::awaitable<Response> App::handle(const Request& request) {
