@@ -24,15 +24,12 @@ enum class Rest : std::uint8_t {
 class Strand {
  public:
   using Turn = std::function<Rest()>;
-  /// About what it takes the event loop to wake, resume a caller and send its next call.
-  static constexpr Duration default_spin = std::chrono::microseconds(60);
   static constexpr Duration brief_rest = std::chrono::microseconds(500);
 
   /// Runs on `shared` if that is not empty, else on a thread from `threads`. `turn` must not throw,
   /// and holds its owner weakly: it may still be running when the strand is destroyed.
   /// A thread of its own polls for up to `spin` before it sleeps.
-  Strand(boost::asio::any_io_executor shared, ThreadGroup& threads, Turn turn,
-         Duration spin = default_spin);
+  Strand(boost::asio::any_io_executor shared, ThreadGroup& threads, Turn turn, Duration spin);
   Strand(const Strand&) = delete;
   Strand& operator=(const Strand&) = delete;
   ~Strand() { retire(); }

@@ -118,9 +118,7 @@ void PoolEngine::enqueue(Claim& claim, Later& later) {
   const std::size_t room = options_.max_size - size_ + destroying_;
   if (claim.stop != nullptr && claim.stop->requested()) {
     refuse(claim, error(DbError::Cancelled, "the checkout was cancelled"), later);
-  } else if (timeout < Duration::zero()) {
-    refuse(claim, error(DbError::Other, "checkout_timeout must not be negative"), later);
-  } else if (timeout == Duration::zero()) {
+  } else if (timeout <= Duration::zero()) {
     // Without this, a pool whose callers never wait would never get a connection.
     if (size_ < options_.max_size && connecting_ == 0) connect(nullptr, later);
     expire(claim, /*connecting=*/room > 0, later);
@@ -166,9 +164,9 @@ void PoolEngine::refuse(Claim& claim, DbError error, Later& later) {
 }
 
 void PoolEngine::expire(Claim& claim, bool connecting, Later& later) {
+  const Duration timeout = claim.checkout_timeout.value_or(options_.checkout_timeout);
   std::string text =
-      fmt::format("the checkout timed out after {}",
-                  describe(claim.checkout_timeout.value_or(options_.checkout_timeout)));
+      "the checkout timed out after " + describe(std::max(timeout, Duration::zero()));
   if (connecting) {
     text += " while connecting";
   } else {

@@ -6,6 +6,9 @@ namespace {
 /// How long a server has to act on a cancel request before the link is cut.
 constexpr Duration grace = std::chrono::seconds(1);
 
+/// About what it takes the event loop to wake, resume a caller and send its next call.
+constexpr Duration link_spin = std::chrono::microseconds(60);
+
 PgLink& link_of(const Loan& loan) noexcept { return SlotOf<PgLink>::in(*loan.slot()); }
 
 }  // namespace
@@ -13,20 +16,23 @@ PgLink& link_of(const Loan& loan) noexcept { return SlotOf<PgLink>::in(*loan.slo
 struct PgLink::Mailbox {
   Mutex mutex;
   std::move_only_function<void()> job GUARDED_BY(mutex);
+
+  Rest run() {
+    std::move_only_function<void()> taken;
+    {
+      const Lock lock(mutex);
+      taken.swap(job);
+    }
+    if (taken) taken();
+    return Rest::UntilWoken;
+  }
 };
 
 PgLink::PgLink(PgConnection connection, ThreadGroup& threads)
     : connection_(std::move(connection)),
       mailbox_(std::make_shared<Mailbox>()),
-      strand_(std::make_unique<Strand>(asio::any_io_executor(), threads, [box = mailbox_] {
-        std::move_only_function<void()> job;
-        {
-          const Lock lock(box->mutex);
-          job.swap(box->job);
-        }
-        if (job) job();
-        return Rest::UntilWoken;
-      })) {}
+      strand_(std::make_unique<Strand>(
+          asio::any_io_executor(), threads, [box = mailbox_] { return box->run(); }, link_spin)) {}
 
 bool PgLink::post(std::move_only_function<void()> job) {
   {
@@ -39,7 +45,8 @@ bool PgLink::post(std::move_only_function<void()> job) {
 PgCallBase::PgCallBase(std::shared_ptr<PgCore> core, PgAccess access, const CallOptions& options,
                        std::source_location called_at)
     : core_(std::move(core)), options_(options), access_(access) {
-  checkout_timeout = options.checkout_timeout.value_or(core_->options().checkout_timeout);
+  checkout_timeout = std::max(options.checkout_timeout.value_or(core_->options().checkout_timeout),
+                              Duration::zero());
   where = called_at;
   stop = &stop_;
   running_.call = this;
@@ -50,9 +57,6 @@ void PgCallBase::start() noexcept {
   servers_ = core_->servers();
   if (!servers_) return finish(std::unexpected(core_->not_open()));
   if (const DbError* hopeless = use_.refusal()) return finish(std::unexpected(*hopeless));
-  if (std::min(options_.timeout.value_or(no_timeout), *checkout_timeout) < Duration::zero()) {
-    return finish(std::unexpected(core_->error(DbError::Other, "a timeout must not be negative")));
-  }
   if (access_ == PgAccess::Read && servers_->replicas() > 0) {
     replica_ = core_->next_turn();
     replicas_left_ = servers_->replicas();
@@ -145,7 +149,7 @@ ScopedUse PgCore::note(RequestScope& scope, PgAccess access, std::source_locatio
 
 Result<void> PgCore::begin_run(PgCallBase& call) {
   const Duration timeout = call.options_.timeout.value_or(options_.run_timeout);
-  if (timeout == Duration::zero()) call.stop_.request(Stop::TimedOut);
+  if (timeout <= Duration::zero()) call.stop_.request(Stop::TimedOut);
   call.running_.deadline = after(now(), timeout);
 
   const Lock lock(mutex_);

@@ -21,10 +21,11 @@ std::shared_ptr<Clerk> Clerk::create(const asio::any_io_executor& home,
   auto clerk = std::make_shared<Clerk>();
   Loop& loop = Loop::of(home);
   clerk->lodger_.home = home;
-  clerk->strand_.emplace(blocking, loop.threads(), [weak = std::weak_ptr(clerk)] {
+  const auto turn = [weak = std::weak_ptr(clerk)] {
     const std::shared_ptr<Clerk> self = weak.lock();
     return self ? self->turn() : Rest::Retire;
-  });
+  };
+  clerk->strand_.emplace(blocking, loop.threads(), turn, /*spin=*/Duration::zero());
   clerk->tenancies_ = {loop.tenants().admit(std::shared_ptr<Tenant>(clerk, &clerk->lodger_)),
                        loop.tenants().admit(clerk),
                        blocking ? Loop::of(blocking).tenants().admit(clerk) : nullptr};

@@ -73,6 +73,14 @@ TEST_F(Checkout, WithAZeroTimeoutDoesNotWaitButStillGrowsThePool) {
   EXPECT_TRUE(ok(await(pool.get({.checkout_timeout = 0s}))));
 }
 
+TEST_F(Checkout, TakesANegativeTimeoutForZero) {
+  const auto pool = make({.max_size = 1});
+  lease(pool).release();
+  const auto held = await(pool.get({.checkout_timeout = -1s}));
+  EXPECT_TRUE(held.has_value());
+  EXPECT_TRUE(fails(await(pool.get({.checkout_timeout = Duration::min()})), DbError::Timeout));
+}
+
 TEST_F(Checkout, RefusesAWaiterPastMaxWaiters) {
   const auto pool = make({.max_size = 1, .max_waiters = 1});
   const auto held = lease(pool);
@@ -197,7 +205,6 @@ TEST_F(Checkout, NamesAnOptionThatMakesNoSense) {
   EXPECT_TRUE(fails(refusal({.min_idle = 11}), DbError::Other, "min_idle"));
   EXPECT_TRUE(fails(refusal({.checkout_timeout = -1s}), DbError::Other, "checkout_timeout"));
   EXPECT_TRUE(fails(refusal({.maintenance_interval = 0s}), DbError::Other, "maintenance_interval"));
-  EXPECT_TRUE(fails(await(make().get({.checkout_timeout = -1s})), DbError::Other, "negative"));
 }
 
 TEST_F(Checkout, StopsConnectingWhileItsBreakerIsOpen) {

@@ -35,8 +35,13 @@ TEST_F(PgLifecycle, NamesAnOptionThatMakesNoSense) {
   EXPECT_TRUE(fails(opening({.replicas = {replica, "hots=x"}}), DbError::Other, "replicas[1]"));
   EXPECT_TRUE(fails(opening({.max_size = 0}), DbError::Other, "max_size"));
   EXPECT_TRUE(fails(opening({.run_timeout = -1s}), DbError::Other, "run_timeout"));
-  EXPECT_TRUE(fails(read(script(""), {.timeout = -1s}), DbError::Other, "negative"));
   EXPECT_TRUE(fails(opening({.primary = replica}), DbError::Acquire, "hot standby"));
+}
+
+TEST_F(PgLifecycle, TakesACallsNegativeTimeoutForZero) {
+  pool = open({});
+  EXPECT_TRUE(ok(read(script("SELECT 1"), {.checkout_timeout = Duration::min()})));
+  EXPECT_TRUE(fails(read(script("SELECT 1"), {.timeout = -1s}), DbError::Timeout));
 }
 
 TEST_F(PgLifecycle, KeepsPasswordsOutOfErrorsAndLogs) {

@@ -93,6 +93,7 @@ TEST_F(DeadlineTest, AZeroCheckoutTimeoutRunsOnlyIfItNeedNotWait) {
   Hold hold;
   auto blocker = hold_writer(hold);
   EXPECT_TRUE(fails(write(never_runs, {.checkout_timeout = 0s}), DbError::Timeout, "checkout"));
+  EXPECT_TRUE(fails(write(never_runs, {.checkout_timeout = -1s}), DbError::Timeout, "checkout"));
   hold.release.open();
   value(blocker.get());
 }
