@@ -20,6 +20,8 @@ function(copool_warnings target)
   target_compile_options(${target} PRIVATE
     -Wall -Wextra -Wpedantic -Wshadow -Wconversion
     $<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wthread-safety>
+    # In a unity build GCC takes each file for a header, and so objects to its local types.
+    $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>
     $<$<BOOL:${COPOOL_WERROR}>:-Werror>)
 endfunction()
 

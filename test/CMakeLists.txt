@@ -21,8 +21,6 @@ function(copool_test_program name)
   add_executable(${name}_test ${ARGN})
   target_link_libraries(${name}_test PRIVATE copool_test_support GTest::gmock_main)
   target_precompile_headers(${name}_test REUSE_FROM copool_test_support)
-  # In a unity build GCC takes each test file for a header, and so objects to its local types.
-  target_compile_options(${name}_test PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
   copool_warnings(${name}_test)
 endfunction()
 

@@ -3,6 +3,8 @@
 #include <copool/pool/pool.hpp>
 #include <copool/postgres.hpp>
 
+#include <spdlog/fmt/fmt.h>
+
 #include <algorithm>
 #include <boost/asio/co_spawn.hpp>
 #include <boost/asio/io_context.hpp>

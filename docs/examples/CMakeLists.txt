@@ -1,6 +1,3 @@
-# In a unity build GCC takes each file for a header, and so objects to its local types.
-add_compile_options($<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
-
 # copool_example(NAME [LIBRARIES...]) builds NAME.cpp as example_NAME, and runs it as a test.
 function(copool_example name)
   add_executable(example_${name} ${name}.cpp)

@@ -3,6 +3,8 @@
 
 #include <copool/copool.hpp>
 
+#include <spdlog/fmt/fmt.h>
+
 #include <unistd.h>
 
 #include <boost/asio/co_spawn.hpp>

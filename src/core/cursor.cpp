@@ -2,20 +2,15 @@
 
 #include <copool/core/error.hpp>
 
+#include <spdlog/fmt/fmt.h>
+
 #include <utility>
 
 namespace copool::detail {
 
-void Param::own() {
-  if (!storage.empty()) return;
-  if (const auto* text = std::get_if<std::string_view>(&value)) {
-    const Bytes bytes = std::as_bytes(std::span(*text));
-    storage.assign(bytes.begin(), bytes.end());
-    value = std::string_view(reinterpret_cast<const char*>(storage.data()), storage.size());
-  } else if (const auto* bytes = std::get_if<Bytes>(&value)) {
-    storage.assign(bytes->begin(), bytes->end());
-    value = Bytes(storage);
-  }
+Blob Cursor::copy_blob(int column) const {
+  const Bytes bytes = blob(column);
+  return {bytes.begin(), bytes.end()};
 }
 
 std::int64_t Cursor::integer_within(int column, std::int64_t min, std::int64_t max) const {

@@ -2,6 +2,8 @@
 
 #include <copool/core/detail/closure.hpp>
 
+#include <spdlog/fmt/fmt.h>
+
 #include <ostream>
 
 namespace copool {
@@ -81,6 +83,15 @@ std::ostream& operator<<(std::ostream& out, DbError::Kind kind) { return out << 
 
 std::ostream& operator<<(std::ostream& out, const DbError& error) {
   return out << error.kind() << ": " << error.message();
+}
+
+std::string detail::ErrorFormatter::text_of(const DbError& error) {
+  return fmt::format("{}: {}", to_string(error.kind()), error.message());
+}
+
+fmt::format_context::iterator detail::ErrorFormatter::write(std::string_view text,
+                                                            fmt::format_context& context) const {
+  return write<fmt::format_context>(text, context);
 }
 
 DbError detail::current_error(std::string_view thrower) {

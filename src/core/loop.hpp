@@ -36,6 +36,7 @@ class Loop final : public asio::execution_context::service {
 
  private:
   friend Operation;
+  friend OwnedOperation;
   using IoExecutor = asio::io_context::executor_type;
 
   /// Operations in FIFO order, linked through `next_`.

@@ -3,6 +3,7 @@
 #include "core/loop.hpp"
 
 #include <array>
+#include <memory>
 
 namespace copool::detail {
 
@@ -23,8 +24,14 @@ void Operation::deliver(std::span<Operation* const> operations) noexcept {
   }
 }
 
-void Operation::launch(std::unique_ptr<Operation> operation, const asio::any_io_executor& caller,
-                       asio::cancellation_slot slot) {
+OwnedOperation& OwnedOperation::operator=(OwnedOperation&& other) noexcept {
+  const OwnedOperation previous(
+      std::exchange(operation_, std::exchange(other.operation_, nullptr)));
+  return *this;
+}
+
+void OwnedOperation::launch(const executor_type& caller, asio::cancellation_slot slot) {
+  std::unique_ptr<Operation> operation(std::exchange(operation_, nullptr));
   if (!Loop::of(caller).enlist(*operation, caller)) return;
   if (slot.is_connected()) {
     slot.assign([target = operation.get()](asio::cancellation_type type) {

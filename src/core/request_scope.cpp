@@ -182,11 +182,18 @@ class ScopeState {
 };
 
 ScopedUse::ScopedUse(ScopeRef scope, Supply supply, std::source_location where, const Log& log)
-    : state_(new State) {
+    : ScopedUse() {  // delegating, so that a throw runs the destructor
+  state_ = new State;
   state_->scope = std::move(scope.state);
   state_->supply = std::move(supply);
   state_->where = where;
   state_->scope->ask(*state_, log);
+}
+
+ScopedUse& ScopedUse::operator=(ScopedUse&& other) noexcept {
+  ScopedUse previous(std::move(other));
+  std::swap(state_, previous.state_);
+  return *this;
 }
 
 const DbError* ScopedUse::find_refusal() const noexcept {
@@ -200,9 +207,9 @@ void ScopedUse::hold(bool in_closure) noexcept {
 
 void ScopedUse::release() noexcept { state_->scope->release(*state_); }
 
-void ScopedUse::Delete::operator()(State* state) const noexcept {
-  state->scope->release(*state);
-  delete state;
+void ScopedUse::destroy() noexcept {
+  release();
+  delete state_;
 }
 
 }  // namespace detail

@@ -2,6 +2,8 @@
 
 #include "observe/labels.hpp"
 
+#include <spdlog/fmt/fmt.h>
+
 #include <functional>
 #include <set>
 

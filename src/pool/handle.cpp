@@ -116,6 +116,14 @@ asio::awaitable<Result<void>> PoolHandle::drain(Duration timeout) const {
 
 PoolMetrics PoolHandle::metrics() const noexcept { return engine_->metrics(); }
 
+Loan& Loan::operator=(Loan&& other) noexcept {
+  Loan previous(std::move(other));
+  std::swap(pool_, previous.pool_);
+  std::swap(slot_, previous.slot_);
+  std::swap(use_, previous.use_);
+  return *this;
+}
+
 void Loan::end(bool reusable) noexcept {
   if (Slot* const slot = std::exchange(slot_, nullptr)) {
     use_.end();

@@ -2,6 +2,8 @@
 
 #include "postgres/session.hpp"
 
+#include <spdlog/fmt/fmt.h>
+
 #include <charconv>
 #include <cmath>
 

@@ -3,6 +3,8 @@
 #include "core/time.hpp"
 #include "postgres/sql_text.hpp"
 
+#include <spdlog/fmt/fmt.h>
+
 #include <poll.h>
 
 #include <algorithm>

@@ -119,8 +119,9 @@ Result<std::shared_ptr<const PgServers>> PgCore::begin_opening() {
 
   const Lock lock(mutex_);
   if (!executor_) return std::unexpected(context_gone());
-  if (phase_ != Phase::Closed)
+  if (phase_ != Phase::Closed) {
     return std::unexpected(error(DbError::Interact, "it is already open"));
+  }
   for (std::size_t server = 0; server <= options_.replicas.size(); ++server) {
     Result<PgTarget> target = make_target(options_, server);
     if (!target) return std::unexpected(std::move(target.error()));

@@ -189,8 +189,8 @@ void PgConnection::execute_script(std::string_view sql) {
 pg_conn* PgConnection::native_handle() { return session_->expose(); }
 bool PgConnection::has_pending_data() const { return !session_->reusable(); }
 
-detail::CursorHandle PgConnection::start(std::string_view sql,
-                                         std::span<const detail::Param> params, bool streaming) {
+detail::CursorHandle PgConnection::start(std::string_view sql, detail::Params params,
+                                         bool streaming) {
   return session_->start({.sql = sql, .params = params, .cache = true, .row_by_row = streaming});
 }
 

@@ -4,6 +4,8 @@
 
 #include <copool/core/detail/cursor.hpp>
 
+#include <spdlog/fmt/fmt.h>
+
 #include <cmath>
 #include <limits>
 #include <tuple>
@@ -35,18 +37,20 @@ struct Arguments {
         refuse(fmt::format("parameter {} {}", i + 1, problem), sql);
       };
       if (!params[i].name.empty()) fail("is named, but PostgreSQL takes $1, $2 and so on");
-      if (const auto* bytes = std::get_if<Bytes>(&params[i].value)) {
-        if (bytes->size() > std::numeric_limits<int>::max()) fail("is too large");
-        values[i] = bytes->empty() ? "" : reinterpret_cast<const char*>(bytes->data());
-        lengths[i] = static_cast<int>(bytes->size());
-        binary[i] = 1;
-        types.resize(i + 1);
-        types[i] = bytea_type;
-      } else if (!std::holds_alternative<std::nullptr_t>(params[i].value)) {
-        texts[i] = std::visit([](const auto& value) { return spell(value); }, params[i].value);
-        if (texts[i].contains('\0')) fail("is text with a NUL byte, which needs a Blob");
-        values[i] = texts[i].c_str();
-      }
+      params[i].visit([&]<class T>(const T& value) {
+        if constexpr (std::same_as<T, Bytes>) {
+          if (value.size() > std::numeric_limits<int>::max()) fail("is too large");
+          values[i] = value.empty() ? "" : reinterpret_cast<const char*>(value.data());
+          lengths[i] = static_cast<int>(value.size());
+          binary[i] = 1;
+          types.resize(i + 1);
+          types[i] = bytea_type;
+        } else if constexpr (!std::is_null_pointer_v<T>) {
+          texts[i] = spell(value);
+          if (texts[i].contains('\0')) fail("is text with a NUL byte, which needs a Blob");
+          values[i] = texts[i].c_str();
+        }
+      });
     }
   }
 
@@ -60,10 +64,8 @@ struct Arguments {
       if (std::isnan(value)) return "NaN";
       if (std::isinf(value)) return value > 0 ? "Infinity" : "-Infinity";
       return fmt::to_string(value);
-    } else if constexpr (std::integral<T>) {
-      return fmt::to_string(value);
     } else {
-      return {};
+      return fmt::to_string(value);
     }
   }
 

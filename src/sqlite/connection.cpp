@@ -12,7 +12,7 @@ std::int64_t Connection::last_insert_rowid() const noexcept {
 
 sqlite3* Connection::native_handle() noexcept { return session_.lend(); }
 
-detail::CursorHandle Connection::start(std::string_view sql, std::span<const detail::Param> params,
+detail::CursorHandle Connection::start(std::string_view sql, detail::Params params,
                                        bool streaming) {
   return session_.start(sql, params, /*copy=*/streaming);
 }

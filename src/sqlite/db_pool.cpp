@@ -6,14 +6,16 @@
 namespace copool {
 namespace detail {
 
-Call::Call(std::shared_ptr<Engine> engine, const Request& asked)
-    : request(asked), origin(Engine::running_here()), engine_(std::move(engine)) {
+Call::Call(const std::shared_ptr<Engine>& engine, const Request& asked)
+    : request(asked), origin(Engine::running_here()), engine_(engine) {
   lane = request.lane;
   if (request.options.scope != nullptr) join(request.options.scope);
   if (request.options.transaction) {
     shares = lane == Lane::Read || request.batched ? Shares::Transaction : Shares::Locks;
   }
 }
+
+Call::~Call() = default;
 
 void Call::join(ScopeRef scope) {
   use = ScopedUse(std::move(scope), engine_->supply(lane), request.where, engine_->setting().log);

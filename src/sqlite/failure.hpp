@@ -3,6 +3,7 @@
 #include <copool/core/detail/closure.hpp>
 #include <copool/core/detail/stop.hpp>
 
+#include <spdlog/fmt/fmt.h>
 #include <sqlite3.h>
 
 namespace copool::detail {

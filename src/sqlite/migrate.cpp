@@ -4,6 +4,14 @@
 #include <map>
 #include <set>
 
+namespace copool {
+
+Migration::Migration(std::int64_t version, std::string name, std::string sql)
+    : Migration(version, std::move(name),
+                [script = std::move(sql)](Connection& db) { db.execute_script(script); }) {}
+
+}  // namespace copool
+
 namespace copool::detail {
 namespace {
 

@@ -97,7 +97,7 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
     Footprint read;
   };
   struct Query {
-    std::unique_ptr<Returning<Result<Loaded>, Call>> call;
+    Returning<Result<Loaded>, Call>::Initiation call;
     Flight* flight = nullptr;
   };
   struct ByHash {
@@ -222,12 +222,22 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
   ReadCacheMetrics metrics_ GUARDED_BY(mutex_);
 };
 
-CacheHandle::CacheHandle(const DbPool& pool, ReadCacheOptions options, Load load)
+CacheHandle::CacheHandle(const DbPool& pool, const ReadCacheOptions& options, Load load)
     : cache_(std::make_shared<Cache>(PoolAccess::engine(pool), options, std::move(load))) {}
 
 void CacheHandle::erase(const CacheKey& key) const { cache_->erase(key); }
 void CacheHandle::clear() const { cache_->changed(Footprint::everything()); }
 ReadCacheMetrics CacheHandle::metrics() const { return cache_->metrics(); }
+
+LookupBase::LookupBase(const CacheHandle& handle, CacheKey key, const CallOptions& options,
+                       std::source_location where)
+    : cache_(handle.cache_),
+      key_(std::move(key)),
+      scope_(options.scope),
+      request_{Lane::Read,
+               false,
+               {.timeout = options.timeout, .checkout_timeout = options.checkout_timeout},
+               where} {}
 
 void LookupBase::start() noexcept { std::shared_ptr(cache_)->look_up(*this); }
 void LookupBase::cancel(Stop why) noexcept { std::shared_ptr(cache_)->withdraw(*this, why); }

@@ -73,10 +73,16 @@ std::string quote_name(std::string_view name) {
 std::string redact(std::string message, std::span<const Param> params) {
   const auto hide = [&](std::size_t begin, std::size_t end) {
     const std::string_view part = std::string_view(message).substr(begin, end - begin);
-    const bool bound = !part.empty() && std::ranges::any_of(params, [&](const Param& param) {
-      const auto* text = std::get_if<std::string_view>(&param.value);
+    const auto quotes = [&]<class T>(const T& value) {
       // SQLite doubles the quotes in what it quotes, so only the part before one is compared.
-      return text != nullptr && text->contains(part.substr(0, part.find('\'')));
+      if constexpr (std::same_as<T, std::string_view>) {
+        return value.contains(part.substr(0, part.find('\'')));
+      } else {
+        return false;
+      }
+    };
+    const bool bound = !part.empty() && std::ranges::any_of(params, [&](const Param& param) {
+      return param.visit(quotes);
     });
     if (bound) message.replace(begin, end - begin, "?");
   };

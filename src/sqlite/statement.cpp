@@ -27,7 +27,7 @@ void Statement::bind(std::span<const Param> params, bool copy) {
         fmt::format("the statement takes {} parameter(s), but was given {}", count, params.size()));
   }
   if (copy) {
-    for (const Param& param : params) copies_.emplace_back(param.value, param.name, Blob()).own();
+    for (const Param& param : params) copies_.emplace_back(param).own();
     params = copies_;
   }
   params_ = params;
@@ -43,7 +43,7 @@ void Statement::bind(std::span<const Param> params, bool copy) {
       if (already) fail(fmt::format("the parameter \"{}\" was given twice", param.name));
       already = true;
     }
-    bind_one(index, param.value);
+    bind_one(index, param);
   }
   changes_before_ = sqlite3_total_changes64(session_.handle());
 }
@@ -56,7 +56,7 @@ int Statement::index_of(std::string_view name) const {
   fail(fmt::format("the statement has no parameter \"{}\"", name));
 }
 
-void Statement::bind_one(int index, const Param::Value& given) {
+void Statement::bind_one(int index, const Param& given) {
   sqlite3_stmt* const statement = prepared_.get();
   const auto bind_as = [&]<class T>(const T& v) {
     if constexpr (std::same_as<T, std::nullptr_t>) {
@@ -80,7 +80,7 @@ void Statement::bind_one(int index, const Param::Value& given) {
       return sqlite3_bind_int64(statement, index, static_cast<sqlite3_int64>(v));
     }
   };
-  if (const int code = std::visit(bind_as, given); code != SQLITE_OK) session_.fail(code, sql_);
+  if (const int code = given.visit(bind_as); code != SQLITE_OK) session_.fail(code, sql_);
 }
 
 bool Statement::next() {

@@ -49,7 +49,7 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
 
   sqlite3_value* value(int column) const;
   int index_of(std::string_view name) const;
-  void bind_one(int index, const Param::Value& given);
+  void bind_one(int index, const Param& given);
   [[noreturn]] void wrong_type(int column, std::string_view wanted) const;
   std::string_view column_name(int column) const override;
   void release() noexcept override;

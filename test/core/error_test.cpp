@@ -4,6 +4,7 @@
 #include <copool/core/detail/cursor.hpp>
 
 #include <gtest/gtest.h>
+#include <spdlog/fmt/fmt.h>
 
 #include <sstream>
 
@@ -16,6 +17,7 @@ TEST(Error, StreamsAndFormatsAsKindThenMessage) {
   out << error;
   EXPECT_EQ(out.str(), "Busy: locked {x}");
   EXPECT_EQ(fmt::format("{} / {:>6}", error, error.kind()), "Busy: locked {x} /   Busy");
+  EXPECT_EQ(fmt::to_string(error), "Busy: locked {x}");
 }
 
 TEST(Error, ItsCodeComparesWithItsKindAndIsNeverSuccess) {

@@ -7,6 +7,7 @@
 #include <copool/core/error.hpp>
 
 #include <gmock/gmock.h>
+#include <spdlog/fmt/fmt.h>
 
 #include <atomic>
 #include <boost/asio/awaitable.hpp>

@@ -2,6 +2,8 @@
 
 #include "app.hpp"
 
+#include <spdlog/fmt/fmt.h>
+
 #include <sys/resource.h>
 
 #include <boost/asio/co_spawn.hpp>

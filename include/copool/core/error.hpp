@@ -1,6 +1,12 @@
 #pragma once
 
+// Declaring a formatter takes only the core of fmt, which is much quicker to compile.
+#include <spdlog/tweakme.h>
+#ifdef SPDLOG_FMT_EXTERNAL
+#include <fmt/core.h>
+#else
 #include <spdlog/fmt/fmt.h>
+#endif
 
 #include <cstdint>
 #include <exception>
@@ -101,24 +107,34 @@ std::ostream& operator<<(std::ostream& out, DbError::Kind kind);
 /// Writes "Kind: message".
 std::ostream& operator<<(std::ostream& out, const DbError& error);
 
+namespace detail {
+
+/// Formats a kind or an error as the text that `operator<<` writes.
+struct ErrorFormatter : fmt::formatter<fmt::string_view> {
+  template <class T, class Context>
+  auto format(const T& value, Context& context) const {
+    return write(text_of(value), context);
+  }
+
+ private:
+  static std::string_view text_of(DbError::Kind kind) noexcept { return to_string(kind); }
+  static std::string text_of(const DbError& error);
+
+  /// The usual context is served by the library, since fmt's core only declares what this needs.
+  fmt::format_context::iterator write(std::string_view text, fmt::format_context& context) const;
+  template <class Context>
+  auto write(std::string_view text, Context& context) const {
+    return formatter<fmt::string_view>::format(text, context);
+  }
+};
+
+}  // namespace detail
 }  // namespace copool
 
 template <>
 struct std::is_error_code_enum<copool::DbError::Kind> : std::true_type {};
 
 template <>
-struct fmt::formatter<copool::DbError::Kind> : fmt::formatter<fmt::string_view> {
-  template <class Context>
-  auto format(copool::DbError::Kind kind, Context& context) const {
-    return formatter<fmt::string_view>::format(copool::to_string(kind), context);
-  }
-};
-
+struct fmt::formatter<copool::DbError::Kind> : copool::detail::ErrorFormatter {};
 template <>
-struct fmt::formatter<copool::DbError> : fmt::formatter<fmt::string_view> {
-  template <class Context>
-  auto format(const copool::DbError& error, Context& context) const {
-    const std::string text = std::string(copool::to_string(error.kind())) + ": " + error.message();
-    return formatter<fmt::string_view>::format(text, context);
-  }
-};
+struct fmt::formatter<copool::DbError> : copool::detail::ErrorFormatter {};

@@ -4,10 +4,8 @@
 #include <copool/core/rows.hpp>
 #include <copool/core/value.hpp>
 
-#include <array>
 #include <cstdint>
 #include <optional>
-#include <span>
 #include <string_view>
 #include <vector>
 
@@ -25,7 +23,7 @@ class Queries {
   /// Runs a statement to its end, and gives the number of rows that it changed.
   template <class... Args>
   std::int64_t execute(std::string_view sql, const Args&... args) {
-    const std::array<detail::Param, sizeof...(Args)> params{detail::to_param(args)...};
+    const detail::Params params{detail::to_param(args)...};
     const detail::CursorHandle cursor = self().start(sql, params, /*streaming=*/false);
     while (cursor->next()) {
     }
@@ -45,7 +43,7 @@ class Queries {
   /// The first row, if there is one.
   template <class T, class... Args>
   std::optional<T> query_optional(std::string_view sql, const Args&... args) {
-    const std::array<detail::Param, sizeof...(Args)> params{detail::to_param(args)...};
+    const detail::Params params{detail::to_param(args)...};
     const detail::CursorHandle cursor = self().start(sql, params, /*streaming=*/false);
     std::optional<T> row = detail::next_row<T>(*cursor);
     cursor->finish();
@@ -54,7 +52,7 @@ class Queries {
 
   template <class T, class... Args>
   std::vector<T> query_all(std::string_view sql, const Args&... args) {
-    const std::array<detail::Param, sizeof...(Args)> params{detail::to_param(args)...};
+    const detail::Params params{detail::to_param(args)...};
     const detail::CursorHandle cursor = self().start(sql, params, /*streaming=*/false);
     return detail::all_rows<T>(*cursor);
   }
@@ -62,7 +60,7 @@ class Queries {
   /// The rows one by one, in constant memory. The arguments are copied.
   template <class T, class... Args>
   Rows<T> query(std::string_view sql, const Args&... args) {
-    const std::array<detail::Param, sizeof...(Args)> params{detail::to_param(args)...};
+    const detail::Params params{detail::to_param(args)...};
     return Rows<T>(self().start(sql, params, /*streaming=*/true));
   }
 

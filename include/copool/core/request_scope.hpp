@@ -63,6 +63,11 @@ class ScopedUse {
   ScopedUse() = default;
   /// Notes that a call for one of `supply` is being made, and reports a double checkout.
   ScopedUse(ScopeRef scope, Supply supply, std::source_location where, const Log& log);
+  ScopedUse(ScopedUse&& other) noexcept : state_(other.state_) { other.state_ = nullptr; }
+  ScopedUse& operator=(ScopedUse&& other) noexcept;
+  ~ScopedUse() {
+    if (state_) destroy();
+  }
 
   /// Why the call can never be served, or null.
   const DbError* refusal() const noexcept { return state_ ? find_refusal() : nullptr; }
@@ -83,15 +88,13 @@ class ScopedUse {
  private:
   friend ScopeState;
   struct State;
-  struct Delete {
-    void operator()(State* state) const noexcept;
-  };
 
   const DbError* find_refusal() const noexcept;
   void hold(bool in_closure) noexcept;
   void release() noexcept;
+  void destroy() noexcept;
 
-  std::unique_ptr<State, Delete> state_;
+  State* state_ = nullptr;
 };
 
 }  // namespace detail

@@ -36,8 +36,7 @@ class PgConnection : public Queries<PgConnection> {
   friend Queries<PgConnection>;
   friend detail::PgSession;
 
-  detail::CursorHandle start(std::string_view sql, std::span<const detail::Param> params,
-                             bool streaming);
+  detail::CursorHandle start(std::string_view sql, detail::Params params, bool streaming);
   void begin_savepoint();
   void release_savepoint();
   void rollback_savepoint() noexcept;

@@ -37,8 +37,7 @@ class Connection : public Queries<Connection> {
 
   explicit Connection(detail::Session& session) : session_(session) {}
 
-  detail::CursorHandle start(std::string_view sql, std::span<const detail::Param> params,
-                             bool streaming);
+  detail::CursorHandle start(std::string_view sql, detail::Params params, bool streaming);
   void begin_savepoint();
   void release_savepoint();
   void rollback_savepoint() noexcept;

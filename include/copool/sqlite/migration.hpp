@@ -14,9 +14,7 @@ namespace copool {
 class Migration {
  public:
   /// `sql` is a script, as for `Connection::execute_script`. Versions start at 1.
-  Migration(std::int64_t version, std::string name, std::string sql)
-      : Migration(version, std::move(name),
-                  [script = std::move(sql)](Connection& db) { db.execute_script(script); }) {}
+  Migration(std::int64_t version, std::string name, std::string sql);
 
   /// `step` fails by throwing, or by returning a `Result` that is an error.
   template <std::invocable<Connection&> F>

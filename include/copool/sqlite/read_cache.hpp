@@ -6,6 +6,21 @@
 
 namespace copool {
 
+struct ReadCacheOptions {
+  /// The most entries. The least recently used makes way.
+  std::size_t capacity = 10'000;
+  /// How long an entry lasts, from the start of its query. `no_timeout` is for good.
+  Duration ttl = std::chrono::minutes(1);
+};
+
+struct ReadCacheMetrics {
+  std::size_t size = 0;
+  std::uint64_t hits = 0;
+  std::uint64_t misses = 0;
+  /// Fewer than `misses` where they were shared.
+  std::uint64_t queries = 0;
+};
+
 /// Keeps the results of one hot read, such as the user behind a token. A cheap, copyable,
 /// thread-safe handle, which counts as a handle of the pool.
 ///

@@ -5,7 +5,6 @@
 #include <functional>
 #include <optional>
 #include <type_traits>
-#include <variant>
 
 namespace copool {
 template <class T>
@@ -73,7 +72,7 @@ class Pending {
   }
 
  private:
-  std::optional<std::conditional_t<std::is_void_v<T>, std::monostate, T>> value_;
+  std::optional<std::conditional_t<std::is_void_v<T>, bool, T>> value_;
 };
 
 #if defined(__GNUC__) && !defined(__clang__) && __GNUC__ < 13

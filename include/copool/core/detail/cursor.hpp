@@ -35,6 +35,7 @@ class Cursor {
 
   /// An integer from `min` to `max`.
   std::int64_t integer_within(int column, std::int64_t min, std::int64_t max) const;
+  Blob copy_blob(int column) const;
   void expect_columns(int count) const;
 
   /// A statement that gave as many rows on its last two runs, as a page does, will likely again.

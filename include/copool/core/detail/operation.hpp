@@ -14,7 +14,6 @@
 #include <boost/asio/use_awaitable.hpp>
 #include <boost/intrusive/list_hook.hpp>
 #include <functional>
-#include <memory>
 #include <span>
 #include <utility>
 
@@ -47,12 +46,9 @@ class Operation {
   /// needs none.
   virtual const asio::any_io_executor& home() const noexcept;
 
-  /// Ties the operation to its caller, and starts it.
-  static void launch(std::unique_ptr<Operation> operation, const asio::any_io_executor& caller,
-                     asio::cancellation_slot slot);
-
  private:
   friend Loop;
+  friend class OwnedOperation;
 
   /// Hands the operation to its pool. Another thread may complete and destroy it as soon as it is
   /// handed over, so whatever is needed after that is copied out first.
@@ -74,6 +70,32 @@ class Operation {
   asio::any_io_executor executor_;
 };
 
+/// Sole owner of an operation that is not under way. A `unique_ptr` would be compiled again for
+/// each type of result, in every file that makes a call.
+class OwnedOperation {
+ public:
+  using executor_type = asio::any_io_executor;
+
+  OwnedOperation() = default;
+  explicit OwnedOperation(Operation* operation) noexcept : operation_(operation) {}
+  OwnedOperation(OwnedOperation&& other) noexcept : operation_(other.operation_) {
+    other.operation_ = nullptr;
+  }
+  OwnedOperation& operator=(OwnedOperation&& other) noexcept;
+  ~OwnedOperation() { delete operation_; }
+
+  explicit operator bool() const noexcept { return operation_ != nullptr; }
+  const executor_type& get_executor() const noexcept { return operation_->home(); }
+
+ protected:
+  Operation* get() const noexcept { return operation_; }
+  /// Ties the operation to its caller, and starts it.
+  void launch(const executor_type& caller, asio::cancellation_slot slot);
+
+ private:
+  Operation* operation_ = nullptr;
+};
+
 /// An operation whose handler is `void(T)`. `Base` is `Operation` or derives from it.
 template <class T, class Base = Operation>
 class Returning : public Base {
@@ -81,73 +103,67 @@ class Returning : public Base {
   using Base::Base;
 
   /// The initiation that `async_initiate` runs.
-  class Initiation {
+  class Initiation : public OwnedOperation {
    public:
-    using executor_type = asio::any_io_executor;
+    using Signature = void(T);
 
-    explicit Initiation(std::unique_ptr<Returning> operation) : operation_(std::move(operation)) {}
-    const executor_type& get_executor() const noexcept { return operation_->home(); }
+    Initiation() = default;
+    explicit Initiation(Returning* operation) noexcept : OwnedOperation(operation) {}
+    Returning* operator->() const noexcept { return static_cast<Returning*>(get()); }
 
     template <class Handler>
     void operator()(Handler handler) {
       const auto slot = asio::get_associated_cancellation_slot(handler);
       auto executor = asio::get_associated_executor(handler, get_executor());
       if constexpr (std::is_convertible_v<decltype(executor), executor_type>) {
-        operation_->handler_ = [inner = std::move(handler)](T&& value) mutable {
-          std::move(inner)(std::move(value));
+        (*this)->handler_ = [inner = std::move(handler)](Operation& done) mutable {
+          std::move(inner)(consume(done));
         };
-        Operation::launch(std::move(operation_), executor, slot);
+        launch(executor, slot);
       } else {
         // An executor without a context, such as any_completion_executor, is reached by way of the
         // pool's.
-        operation_->handler_ = [inner = std::move(handler),
-                                work = asio::make_work_guard(executor)](T&& value) mutable {
+        (*this)->handler_ = [inner = std::move(handler),
+                             work = asio::make_work_guard(executor)](Operation& done) mutable {
           asio::dispatch(work.get_executor(),
-                         [last = std::move(inner), result = std::move(value)]() mutable {
+                         [last = std::move(inner), result = consume(done)]() mutable {
                            std::move(last)(std::move(result));
                          });
         };
-
-        const executor_type home = get_executor();
-        Operation::launch(std::move(operation_), home, slot);
+        launch(executor_type(get_executor()), slot);
       }
     }
-
-   private:
-    std::unique_ptr<Returning> operation_;
   };
 
  private:
   /// Runs on the caller's executor, after `deliver`.
   virtual T take_result() = 0;
 
-  void complete() final {
-    std::unique_ptr<Returning> self(this);
-    auto handler = std::move(handler_);
-    T result = take_result();
-    self.reset();
-    handler(std::move(result));
+  /// Takes the result, and destroys the operation.
+  static T consume(Operation& done) {
+    const OwnedOperation owner(&done);
+    return static_cast<Returning&>(done).take_result();
   }
 
-  std::move_only_function<void(T&&)> handler_;
+  void complete() final {
+    auto handler = std::move(handler_);
+    handler(*this);
+  }
+
+  /// Its type does not name `T`, so that it is compiled once.
+  std::move_only_function<void(Operation&)> handler_;
 };
 
-/// Starts `operation` as `token` directs. A lazy token holds it, and all that it owns, until then.
-template <class T, class Base, class Token>
-auto initiate(std::unique_ptr<Returning<T, Base>> operation, Token&& token) {
-  return asio::async_initiate<Token, void(T)>(
-      typename Returning<T, Base>::Initiation(std::move(operation)), token);
-}
-
-template <class T, class Base>
-std::unique_ptr<Returning<T, Base>> erase(Returning<T, Base>* operation) noexcept {
-  return std::unique_ptr<Returning<T, Base>>(operation);
+/// Starts an operation as `token` directs. A lazy token holds it, and all that it owns, until then.
+template <class Initiation, class Token>
+auto initiate(Initiation operation, Token&& token) {
+  return asio::async_initiate<Token, typename Initiation::Signature>(std::move(operation), token);
 }
 
 /// Makes an `Op`, with its type erased so that Asio is instantiated once for each result type.
 template <class Op, class... Args>
-auto make_operation(Args&&... args) {
-  return detail::erase(new Op(std::forward<Args>(args)...));
+typename Op::Initiation make_operation(Args&&... args) {
+  return typename Op::Initiation(new Op(std::forward<Args>(args)...));
 }
 
 /// An awaitable that starts a new `Op` when it is awaited.

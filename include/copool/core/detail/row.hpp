@@ -40,8 +40,7 @@ T read_value(const Cursor& row, int column) {
                   "copool: this type cannot be a column. Use an integer, bool, double, std::string "
                   "(a view would dangle), Blob or std::optional of these, or specialise "
                   "copool::ValueTraits.");
-    const Bytes bytes = row.blob(column);
-    return Blob(bytes.begin(), bytes.end());
+    return row.copy_blob(column);
   }
 }
 

@@ -46,13 +46,7 @@ class Loan {
       : pool_(std::move(other.pool_)),
         slot_(std::exchange(other.slot_, nullptr)),
         use_(std::move(other.use_)) {}
-  Loan& operator=(Loan&& other) noexcept {
-    Loan previous(std::move(other));
-    std::swap(pool_, previous.pool_);
-    std::swap(slot_, previous.slot_);
-    std::swap(use_, previous.use_);
-    return *this;
-  }
+  Loan& operator=(Loan&& other) noexcept;
   ~Loan() {
     if (slot_ != nullptr) end(/*reusable=*/true);
   }

@@ -4,20 +4,8 @@
 
 namespace copool {
 
-struct ReadCacheOptions {
-  /// The most entries. The least recently used makes way.
-  std::size_t capacity = 10'000;
-  /// How long an entry lasts, from the start of its query. `no_timeout` is for good.
-  Duration ttl = std::chrono::minutes(1);
-};
-
-struct ReadCacheMetrics {
-  std::size_t size = 0;
-  std::uint64_t hits = 0;
-  std::uint64_t misses = 0;
-  /// Fewer than `misses` where they were shared.
-  std::uint64_t queries = 0;
-};
+struct ReadCacheOptions;
+struct ReadCacheMetrics;
 
 namespace detail {
 
@@ -38,7 +26,7 @@ struct CacheKey {
 class CacheHandle {
  public:
   using Load = std::function<Result<Erased>(Connection&, const void* key)>;
-  CacheHandle(const DbPool& pool, ReadCacheOptions options, Load load);
+  CacheHandle(const DbPool& pool, const ReadCacheOptions& options, Load load);
 
   void erase(const CacheKey& key) const;
   void clear() const;
@@ -53,14 +41,7 @@ class CacheHandle {
 class LookupBase : public Operation, public Waiter {
  public:
   LookupBase(const CacheHandle& handle, CacheKey key, const CallOptions& options,
-             std::source_location where)
-      : cache_(handle.cache_),
-        key_(std::move(key)),
-        scope_(options.scope),
-        request_{Lane::Read,
-                 false,
-                 {.timeout = options.timeout, .checkout_timeout = options.checkout_timeout},
-                 where} {}
+             std::source_location where);
 
  protected:
   Result<Erased> found_;

@@ -7,6 +7,7 @@
 #include <copool/sqlite/connection.hpp>
 #include <copool/sqlite/detail/job.hpp>
 
+#include <memory>
 #include <source_location>
 
 namespace copool::detail {
@@ -30,7 +31,8 @@ struct Request {
 /// One closure on its way through a `DbPool`.
 class Call : public Operation, public Job {
  public:
-  Call(std::shared_ptr<Engine> engine, const Request& asked);
+  Call(const std::shared_ptr<Engine>& engine, const Request& asked);
+  ~Call() override;
 
   /// Runs the closure and keeps its value. Exceptions pass through.
   virtual Result<void> run(Connection& db) = 0;
@@ -104,9 +106,8 @@ class CallInitiation {
 
   template <class Handler, class F>
   void operator()(Handler&& handler, F&& closure) const {
-    using Made = ClosureCall<std::decay_t<F>>;
-    typename Made::Initiation start(
-        make_operation<Made>(engine_, request_, std::forward<F>(closure)));
+    auto start =
+        make_operation<ClosureCall<std::decay_t<F>>>(engine_, request_, std::forward<F>(closure));
     start(std::forward<Handler>(handler));
   }
 
