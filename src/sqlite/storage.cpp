@@ -82,11 +82,11 @@ void Storage::swap_in(std::unique_ptr<files::Scratch> scratch, bool corrupt, con
 
   close();
   const Result<void> opened = attempt([&] { open(file, errand.stop); });
-  if (outcome) {
-    outcome = opened;
-  } else if (!opened && !damage_) {
+  if (!outcome && !opened && !damage_) {
     setting_.log.error("the pool is closed after a failed swap: {}", opened.error().message());
+    throw SqlError(outcome.error().with_context("the pool is now closed").with_outcome_unknown());
   }
+  if (outcome) outcome = opened;
   if (!outcome) throw SqlError(renamed ? outcome.error().with_outcome_unknown() : outcome.error());
 }
 

@@ -52,6 +52,25 @@ TEST_F(Lifecycle, AFailedReopenOfTheSameFileSaysThatThePoolIsClosed) {
   EXPECT_EQ(rows(), "1");
 }
 
+TEST_F(Lifecycle, AFailedSwapThatCannotOpenTheOldFileAgainSaysThatThePoolIsClosed) {
+  bool refuse = false;
+  options.on_connect = [&](Connection& db, Role) {
+    const bool live = fs::equivalent(sqlite3_db_filename(db.native_handle(), "main"), file);
+    if (refuse && live) throw std::runtime_error("no");
+  };
+  open_with(1);
+  Outsider other(file);
+  ASSERT_EQ(other.run("SELECT x FROM t"), "1");
+  refuse = true;
+  const Result<void> reset = await(pool.reset_to_empty());
+  ASSERT_TRUE(fails(reset, DbError::Busy, "the pool is now closed"));
+  EXPECT_TRUE(reset.error().outcome_unknown());
+
+  refuse = false;
+  ASSERT_TRUE(ok(await(pool.reopen(file))));
+  EXPECT_EQ(rows(), "1");
+}
+
 TEST_F(Lifecycle, ResetLeavesAnEmptyDatabaseWithTheSamePermissions) {
   open_with(1);
   fs::permissions(file, fs::perms(0640));
