@@ -9,6 +9,7 @@ target_sources(copool PRIVATE
   meter.cpp
   operation.cpp
   request_scope.cpp
+  routes.cpp
   strand.cpp
   tenancy.cpp
   thread_group.cpp

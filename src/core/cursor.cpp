@@ -22,6 +22,10 @@ std::int64_t Cursor::integer_within(int column, std::int64_t min, std::int64_t m
   return value;
 }
 
+void Cursor::fail_on_null(int column) const {
+  fail(column, "is NULL, but the type asked for is not a std::optional");
+}
+
 void Cursor::expect_columns(int count) const {
   if (columns() != count) {
     fail(fmt::format("the query gives {} column(s), but the type asked for has {}", columns(),

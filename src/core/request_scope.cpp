@@ -5,106 +5,10 @@
 
 #include <algorithm>
 #include <boost/intrusive/list.hpp>
-#include <map>
 #include <thread>
 
 namespace copool {
 namespace detail {
-
-/// One route's measurements. Thread-safe.
-class Route {
- public:
-  explicit Route(std::string_view name) : name_(name) {}
-  const std::string& name() const noexcept { return name_; }
-
-  void begin_request() {
-    const Lock lock(mutex_);
-    ++report_.requests;
-    report_.users = std::max(report_.users, ++active_);
-  }
-  void end_request() {
-    const Lock lock(mutex_);
-    --active_;
-  }
-
-  void note_demand(const Supply& supply, std::size_t count) {
-    const Lock lock(mutex_);
-    auto demand = std::ranges::find_if(report_.pools, [&](const RouteDemand& known) {
-      return known.pool == supply.name && known.pool_size == supply.size;
-    });
-    if (demand == report_.pools.end()) {
-      if (report_.pools.size() == most_pools) return;
-      demand = report_.pools.insert(demand, {supply.name, supply.size});
-    }
-    demand->connections_per_request = std::max(demand->connections_per_request, count);
-  }
-
-  /// True the first time.
-  bool note_double(DoubleCheckout checkout) {
-    const Lock lock(mutex_);
-    if (report_.double_checkout) return false;
-    report_.double_checkout = std::move(checkout);
-    return true;
-  }
-
-  RouteReport report() const {
-    const Lock lock(mutex_);
-    RouteReport copy = report_;
-    copy.route = name_;
-    return copy;
-  }
-
- private:
-  /// Bounds a route that reaches one pool for each tenant.
-  static constexpr std::size_t most_pools = 64;
-
-  const std::string name_;
-  mutable Mutex mutex_;
-  RouteReport report_ GUARDED_BY(mutex_);
-  std::size_t active_ GUARDED_BY(mutex_) = 0;
-};
-
-namespace {
-
-struct Routes {
-  Mutex mutex;
-  std::map<std::string, std::shared_ptr<Route>, std::less<>> by_name GUARDED_BY(mutex);
-};
-
-Routes& routes() {
-  static Routes& instance = *new Routes;
-  return instance;
-}
-
-std::shared_ptr<Route> route_named(std::string_view name) {
-  // Should a server name routes after its clients' paths, memory must still be bounded.
-  constexpr std::size_t most_routes = 1000;
-  Routes& all = routes();
-  const Lock lock(all.mutex);
-  if (all.by_name.size() >= most_routes && !all.by_name.contains(name)) name = "(other routes)";
-  auto found = all.by_name.find(name);
-  if (found == all.by_name.end()) {
-    found = all.by_name.emplace(name, std::make_shared<Route>(name)).first;
-  }
-  return found->second;
-}
-
-}  // namespace
-
-std::vector<RouteReport> measured_routes() {
-  std::vector<RouteReport> reports;
-  Routes& all = routes();
-  const Lock lock(all.mutex);
-  reports.reserve(all.by_name.size());
-  for (const auto& [name, route] : all.by_name) reports.push_back(route->report());
-  return reports;
-}
-
-void forget_routes() {
-  Routes& all = routes();
-  const Lock lock(all.mutex);
-  all.by_name.clear();
-}
 
 struct ScopedUse::State : boost::intrusive::list_base_hook<> {
   std::shared_ptr<ScopeState> scope;

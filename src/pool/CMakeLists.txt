@@ -3,4 +3,5 @@ target_sources(copool PRIVATE
   engine.cpp
   errands.cpp
   handle.cpp
+  semaphore.cpp
   upkeep.cpp)

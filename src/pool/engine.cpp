@@ -114,11 +114,11 @@ Slot* PoolEngine::take_idle(TimePoint now, Later& later) {
 }
 
 void PoolEngine::enqueue(Claim& claim, Later& later) {
-  const Duration timeout = claim.checkout_timeout.value_or(options_.checkout_timeout);
+  const Duration timeout = timeout_or(claim.checkout_timeout, options_.checkout_timeout);
   const std::size_t room = options_.max_size - size_ + destroying_;
   if (claim.stop != nullptr && claim.stop->requested()) {
     refuse(claim, error(DbError::Cancelled, "the checkout was cancelled"), later);
-  } else if (timeout <= Duration::zero()) {
+  } else if (timeout == Duration::zero()) {
     // Without this, a pool whose callers never wait would never get a connection.
     if (size_ < options_.max_size && connecting_ == 0) connect(nullptr, later);
     expire(claim, /*connecting=*/room > 0, later);
@@ -158,15 +158,19 @@ void PoolEngine::withdraw(Claim& claim) noexcept {
   rebalance(later);
 }
 
+void PoolEngine::count_timeout() noexcept {
+  const Lock lock(mutex_);
+  meter_.timed_out();
+}
+
 void PoolEngine::refuse(Claim& claim, DbError error, Later& later) {
   dequeue(claim);
   later.add([&claim, why = std::move(error)]() mutable { claim.refuse(std::move(why)); });
 }
 
 void PoolEngine::expire(Claim& claim, bool connecting, Later& later) {
-  const Duration timeout = claim.checkout_timeout.value_or(options_.checkout_timeout);
-  std::string text =
-      "the checkout timed out after " + describe(std::max(timeout, Duration::zero()));
+  const Duration timeout = timeout_or(claim.checkout_timeout, options_.checkout_timeout);
+  std::string text = "the checkout timed out after " + describe(timeout);
   if (connecting) {
     text += " while connecting";
   } else {

@@ -64,6 +64,8 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   /// Refuses the claim with `Cancelled`, if it is waiting in this pool.
   void withdraw(Claim& claim) noexcept;
   void check_in(Slot& slot, bool reusable) noexcept;
+  /// For a call that timed out after its checkout.
+  void count_timeout() noexcept;
 
   /// Starts maintenance, and the connects for `min_idle`.
   void start() noexcept;

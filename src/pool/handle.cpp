@@ -1,10 +1,9 @@
-#include <copool/pool/semaphore.hpp>
+#include <copool/pool/detail/handle.hpp>
 
 #include "core/census.hpp"
 #include "pool/engine.hpp"
 
-namespace copool {
-namespace detail {
+namespace copool::detail {
 namespace {
 
 /// A `get` or an `acquire` that goes through the event loop.
@@ -68,18 +67,6 @@ class Wait final : public Returning<Result<T>>, private Watch {
 
 asio::awaitable<void> ignore_outcome(asio::awaitable<Result<void>> work) {
   [[maybe_unused]] const Result<void> logged_by_the_pool = co_await std::move(work);
-}
-
-PoolOptions as_pool(SemaphoreOptions options) {
-  return {.max_size = options.size,
-          .min_idle = 0,
-          .checkout_timeout = options.checkout_timeout,
-          .max_lifetime = no_timeout,
-          .idle_timeout = no_timeout,
-          .max_waiters = options.max_waiters,
-          .leak_threshold = options.leak_threshold,
-          .name = std::move(options.name),
-          .logger = std::move(options.logger)};
 }
 
 }  // namespace
@@ -148,18 +135,4 @@ asio::awaitable<Result<Loan>> wait_for_loan(std::shared_ptr<PoolEngine> pool,
   return await_operation<Checkout>(std::move(pool), options, where);
 }
 
-}  // namespace detail
-
-Semaphore::Semaphore(const asio::any_io_executor& executor, SemaphoreOptions options,
-                     std::source_location where)
-    : handle_(executor, {.kind = PoolInfo::Kind::Semaphore}, detail::as_pool(std::move(options)),
-              where) {}
-
-asio::awaitable<Result<Permit>> Semaphore::acquire(CallOptions options,
-                                                   std::source_location where) const {
-  return detail::check_out<Permit>(handle_.engine(), options, where);
-}
-
-PoolMetrics Semaphore::metrics() const noexcept { return handle_.metrics(); }
-
-}  // namespace copool
+}  // namespace copool::detail

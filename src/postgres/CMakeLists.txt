@@ -1,9 +1,11 @@
 copool_library(copool_postgres postgres)
 target_sources(copool_postgres PRIVATE
   call.cpp
+  core_runs.cpp
   cursor.cpp
   dial.cpp
   interrupter.cpp
+  link.cpp
   pool.cpp
   session.cpp
   sql_text.cpp

@@ -1,34 +1,12 @@
 #pragma once
 
-#include "core/strand.hpp"
 #include "pool/engine.hpp"
-#include "postgres/session.hpp"
+#include "postgres/link.hpp"
 
 #include <copool/pool/pool.hpp>
 #include <copool/postgres/pool.hpp>
 
 namespace copool::detail {
-
-/// What a server's pool holds: a connection, and the thread that runs its closures.
-class PgLink {
- public:
-  PgLink(PgConnection connection, ThreadGroup& threads);
-
-  bool has_pending_data() const { return connection_.has_pending_data(); }
-  PgConnection& connection() noexcept { return connection_; }
-  /// Has the thread run `job`, which may destroy the link. False if the system has no thread.
-  bool post(std::move_only_function<void()> job);
-
- private:
-  struct Mailbox;
-
-  PgConnection connection_;
-  std::shared_ptr<Mailbox> mailbox_;
-  std::unique_ptr<Strand> strand_;
-};
-
-template <>
-inline constexpr PoolInfo::Kind listed_as<PgLink> = PoolInfo::Kind::Postgres;
 
 /// The pools of one `open`.
 struct PgServers {

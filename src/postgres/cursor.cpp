@@ -104,7 +104,7 @@ PgCursor::Type PgCursor::type_of(int column) const {
 }
 
 std::string_view PgCursor::raw(int column) const {
-  if (is_null(column)) fail(column, "is NULL, but the type asked for is not a std::optional");
+  if (is_null(column)) fail_on_null(column);
   return {PQgetvalue(current_.get(), row_, column),
           static_cast<std::size_t>(PQgetlength(current_.get(), row_, column))};
 }
@@ -117,8 +117,6 @@ void PgCursor::mismatch(int column, std::string_view wanted) const {
   if (type == Type::Text) found = "text";
   fail(column, fmt::format("holds {}, but {} was asked for", found, wanted));
 }
-
-bool PgCursor::boolean(int column) const { return integer_within(column, 0, 1) == 1; }
 
 std::int64_t PgCursor::integer(int column) const {
   const std::string_view value = raw(column);

@@ -27,7 +27,6 @@ class PgCursor final : public Cursor {
 
   int columns() const override { return PQnfields(current_.get()); }
   bool is_null(int column) const override;
-  bool boolean(int column) const override;
   std::int64_t integer(int column) const override;
   double real(int column) const override;
   std::string_view text(int column) const override;

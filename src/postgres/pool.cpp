@@ -30,8 +30,7 @@ class Dial final : public Returning<Result<PgLink>> {
     try {
       Result<PgHandle> handle = dial(target_, stop_);
       if (!handle) throw SqlError(std::move(handle.error()));
-      link_.emplace(std::in_place,
-                    PgConnection(std::make_unique<PgSession>(std::move(*handle), schema_)),
+      link_.emplace(std::in_place, std::make_unique<PgSession>(std::move(*handle), schema_),
                     threads_);
     } catch (...) {
       return fail();

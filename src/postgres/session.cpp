@@ -16,13 +16,13 @@ DbError stopped() { return {DbError::Cancelled, "the call timed out or was cance
 
 }  // namespace
 
-Result<void> PgSession::run(Call call, const std::function<Result<void>()>& closure) {
+Result<void> PgSession::run(Call call, const std::function<Result<void>(PgConnection&)>& closure) {
   if (call.stop->requested()) return std::unexpected(stopped());
   now_ = {.call = call};
   Result<void> outcome;
   try {
     if (!call.writes && !call.transactional) execute("SET default_transaction_read_only = on");
-    outcome = closure();
+    outcome = closure(connection_);
   } catch (...) {
     outcome = std::unexpected(current_error());
   }
@@ -176,26 +176,19 @@ void PgSession::rollback_savepoint() noexcept {
 
 }  // namespace detail
 
-PgConnection::PgConnection(std::unique_ptr<detail::PgSession> session) noexcept
-    : session_(std::move(session)) {}
-PgConnection::PgConnection(PgConnection&&) noexcept = default;
-PgConnection& PgConnection::operator=(PgConnection&&) noexcept = default;
-PgConnection::~PgConnection() = default;
-
 void PgConnection::execute_script(std::string_view sql) {
-  for (const std::string_view statement : detail::split_script(sql)) session_->execute(statement);
+  for (const std::string_view statement : detail::split_script(sql)) session_.execute(statement);
 }
 
-pg_conn* PgConnection::native_handle() { return session_->expose(); }
-bool PgConnection::has_pending_data() const { return !session_->reusable(); }
+pg_conn* PgConnection::native_handle() { return session_.expose(); }
 
 detail::CursorHandle PgConnection::start(std::string_view sql, detail::Params params,
                                          bool streaming) {
-  return session_->start({.sql = sql, .params = params, .cache = true, .row_by_row = streaming});
+  return session_.start({.sql = sql, .params = params, .cache = true, .row_by_row = streaming});
 }
 
-void PgConnection::begin_savepoint() { session_->begin_savepoint(); }
-void PgConnection::release_savepoint() { session_->release_savepoint(); }
-void PgConnection::rollback_savepoint() noexcept { session_->rollback_savepoint(); }
+void PgConnection::begin_savepoint() { session_.begin_savepoint(); }
+void PgConnection::release_savepoint() { session_.release_savepoint(); }
+void PgConnection::rollback_savepoint() noexcept { session_.rollback_savepoint(); }
 
 }  // namespace copool

@@ -23,11 +23,10 @@ class PgSession {
 
   PgSession(PgHandle connection, std::shared_ptr<SchemaVersion> schema)
       : wire_(std::move(connection), std::move(schema)), interrupter_(wire_.connection()) {}
-  static PgSession& of(PgConnection& connection) noexcept { return *connection.session_; }
 
   /// Runs `closure`, commits or rolls back, and leaves the connection clean or broken. If the call
   /// was stopped, the error is `Cancelled`.
-  Result<void> run(Call call, const std::function<Result<void>()>& closure);
+  Result<void> run(Call call, const std::function<Result<void>(PgConnection&)>& closure);
 
   Interrupter& interrupter() noexcept { return interrupter_; }
   bool reusable() const noexcept {
@@ -74,6 +73,7 @@ class PgSession {
   Interrupter interrupter_;
   Progress now_;
   std::list<PgCursor> cursors_;
+  PgConnection connection_{*this};
 };
 
 }  // namespace copool::detail

@@ -50,7 +50,8 @@ void validate(const DbPoolOptions& options) {
     if (!holds) raise(DbError::Other, "the option {} {}", name, rule);
   };
   constexpr Duration zero{};
-  require(options.readers >= 1 && options.readers <= 1024, "readers", "must be from 1 to 1024");
+  require(options.readers >= 1 && options.readers <= most_readers, "readers",
+          fmt::format("must be from 1 to {}", most_readers));
   require(options.journal == JournalMode::Auto || options.journal == JournalMode::Wal ||
               options.journal == JournalMode::Delete,
           "journal", "must be Auto, Wal or Delete");

@@ -7,6 +7,8 @@
 
 namespace copool::detail {
 
+inline constexpr std::size_t most_readers = 1024;
+
 /// Refuses a nonsensical option, by name.
 void validate(const DbPoolOptions& options);
 

@@ -203,9 +203,7 @@ void Database::check_writable() const {
   }
   sync_fault_.check();
   if (moved()) {
-    throw SqlError(sqlite_error(
-        SQLITE_READONLY_DBMOVED,
-        path_.native() + " was deleted or replaced while the pool had it open: reopen the pool"));
+    throw SqlError(sqlite_error(SQLITE_READONLY_DBMOVED, moved_away(path_.native())));
   }
 }
 

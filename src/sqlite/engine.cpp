@@ -1,5 +1,6 @@
 #include "sqlite/engine.hpp"
 
+#include "sqlite/connect.hpp"
 #include "sqlite/optimize.hpp"
 
 #include <algorithm>
@@ -20,7 +21,7 @@ Engine::Engine(asio::any_io_executor executor, DbPoolOptions options)
       shares_threads_(static_cast<bool>(setting_.options.blocking_executor)),
       storage_(setting_),
       // `open` reports a count that is out of range.
-      scheduler_(std::clamp<std::size_t>(setting_.options.readers, 1, 1024),
+      scheduler_(std::clamp<std::size_t>(setting_.options.readers, 1, most_readers),
                  setting_.options.max_waiters, /*can_watch=*/!shares_threads_, cores_) {}
 
 std::shared_ptr<Engine> Engine::create(asio::any_io_executor executor, DbPoolOptions options,
@@ -140,11 +141,11 @@ std::optional<SeatId> Engine::seat_of(Origin origin) const {
 }
 
 Duration Engine::checkout_timeout(const Call& call) const noexcept {
-  return call.request.options.checkout_timeout.value_or(setting_.options.checkout_timeout);
+  return timeout_or(call.request.options.checkout_timeout, setting_.options.checkout_timeout);
 }
 
 Duration Engine::run_timeout(const Call& call) const noexcept {
-  return call.request.options.timeout.value_or(setting_.options.run_timeout);
+  return timeout_or(call.request.options.timeout, setting_.options.run_timeout);
 }
 
 TimePoint Engine::run_deadline(const Call& call, TimePoint started) const noexcept {

@@ -50,6 +50,11 @@ inline DbError sqlite_error(int code, std::string message) {
   return DbError(kind, std::move(message)).with_sqlite_code(code);
 }
 
+inline std::string moved_away(std::string_view file) {
+  return fmt::format("{} was deleted or replaced while the pool had it open: reopen the pool",
+                     file);
+}
+
 inline DbError not_open() { return {DbError::Closed, "the pool is not open"}; }
 
 inline DbError stop_error(Stop why) {

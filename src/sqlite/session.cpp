@@ -208,7 +208,7 @@ DbError Session::record(int code, std::string_view sql, std::span<const Param> p
   if (kind == SQLITE_AUTH && !policy_.refusal.empty()) {
     message = std::exchange(policy_.refusal, {});
   } else if (code == SQLITE_READONLY_DBMOVED) {
-    message = file_ + " was deleted or replaced while the pool had it open: reopen the pool";
+    message = moved_away(file_);
   } else if (kind == SQLITE_ERROR) {
     message = redact(std::move(message), params);
   } else if (kind == SQLITE_IOERR || kind == SQLITE_CANTOPEN) {

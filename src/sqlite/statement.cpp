@@ -109,8 +109,6 @@ bool Statement::is_null(int column) const {
   return sqlite3_column_type(prepared_.get(), column) == SQLITE_NULL;
 }
 
-bool Statement::boolean(int column) const { return integer_within(column, 0, 1) == 1; }
-
 // Each sqlite3_column call checks the connection for errors, so a column is fetched only once.
 // That is safe because a connection has no mutex, and one thread at a time.
 sqlite3_value* Statement::value(int column) const {
@@ -159,7 +157,7 @@ Bytes Statement::blob(int column) const {
 void Statement::wrong_type(int column, std::string_view wanted) const {
   std::string_view held = "a blob";
   switch (sqlite3_column_type(prepared_.get(), column)) {
-    case SQLITE_NULL: fail(column, "is NULL, but the type asked for is not a std::optional");
+    case SQLITE_NULL: fail_on_null(column);
     case SQLITE_INTEGER: held = "an integer"; break;
     case SQLITE_FLOAT: held = "a real number"; break;
     case SQLITE_TEXT: held = "text"; break;

@@ -35,7 +35,6 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
 
   int columns() const override;
   bool is_null(int column) const override;
-  bool boolean(int column) const override;
   std::int64_t integer(int column) const override;
   double real(int column) const override;
   std::string_view text(int column) const override;

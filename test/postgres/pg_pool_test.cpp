@@ -41,7 +41,15 @@ TEST_F(PgLifecycle, NamesAnOptionThatMakesNoSense) {
 TEST_F(PgLifecycle, TakesACallsNegativeTimeoutForZero) {
   pool = open({});
   EXPECT_TRUE(ok(read(script("SELECT 1"), {.checkout_timeout = Duration::min()})));
-  EXPECT_TRUE(fails(read(script("SELECT 1"), {.timeout = -1s}), DbError::Timeout));
+  EXPECT_TRUE(fails(read(script("SELECT 1"), {.timeout = -1s}), DbError::Timeout, "of 0 ms"));
+}
+
+static_assert(!std::is_move_constructible_v<PgConnection>, "a closure could take it from the pool");
+
+TEST_F(PgLifecycle, StaysUsableWhenMovedFrom) {
+  // NOLINTNEXTLINE(performance-move-const-arg): that it copies is the point
+  std::ignore = PgPool(std::move(pool));
+  EXPECT_TRUE(ok(read(script("SELECT 1"))));
 }
 
 TEST_F(PgLifecycle, KeepsPasswordsOutOfErrorsAndLogs) {

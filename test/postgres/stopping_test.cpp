@@ -36,6 +36,7 @@ TEST_F(PgStopping, ATimeoutCancelsTheStatementOnTheServer) {
   await_sessions("PgSleep", 1);
   advance(2s);
   EXPECT_TRUE(fails(slow.get(), DbError::Timeout, "ran past its timeout of 2 s"));
+  EXPECT_EQ(pool.metrics().primary.total_timeouts, 1U);
   EXPECT_EQ(admin("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'"), "0");
   EXPECT_TRUE(ok(next.get()));
   EXPECT_EQ(ids(), "2");

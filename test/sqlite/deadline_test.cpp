@@ -121,7 +121,7 @@ TEST_F(DeadlineTest, TheRunTimeoutStopsAStatementAndRollsBack) {
   EXPECT_EQ(pool.metrics().writer.total_timeouts, 1U);
   EXPECT_THAT(log.text(), HasSubstr("slow write: 3 s at " __FILE__));
   expect_only_the_next_write();
-  EXPECT_TRUE(fails(write(never_runs, {.timeout = -1s}), DbError::Timeout));
+  EXPECT_TRUE(fails(write(never_runs, {.timeout = -1s}), DbError::Timeout, "of 0 ms"));
 }
 
 TEST_F(DeadlineTest, ATimedOutCallEndsOnlyWhenItsClosureHas) {

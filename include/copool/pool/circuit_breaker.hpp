@@ -66,6 +66,10 @@ class CircuitBreaker {
 
   explicit CircuitBreaker(const asio::any_io_executor& executor, CircuitBreakerOptions options = {},
                           std::source_location where = std::source_location::current());
+  // There is no move, so that no handle is ever empty.
+  CircuitBreaker(const CircuitBreaker&) = default;
+  CircuitBreaker& operator=(const CircuitBreaker&) = default;
+  ~CircuitBreaker() = default;
 
   /// Awaits `work` on the caller's executor and gives its outcome as a `Result`, never a nested
   /// one. While the circuit is open it gives `Acquire` at once, and `work` never starts.

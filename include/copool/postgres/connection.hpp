@@ -2,7 +2,7 @@
 
 #include <copool/core/queries.hpp>
 
-#include <memory>
+#include <string_view>
 
 struct pg_conn;  // libpq's PGconn
 
@@ -17,10 +17,8 @@ class PgSession;
 /// A failed statement aborts the whole transaction; to carry on after one, run it in `savepoint`.
 class PgConnection : public Queries<PgConnection> {
  public:
-  explicit PgConnection(std::unique_ptr<detail::PgSession> session) noexcept;
-  PgConnection(PgConnection&&) noexcept;
-  PgConnection& operator=(PgConnection&&) noexcept;
-  ~PgConnection();
+  PgConnection(const PgConnection&) = delete;
+  PgConnection& operator=(const PgConnection&) = delete;
 
   /// Runs any number of statements, without parameters, and stops at the first that fails.
   void execute_script(std::string_view sql);
@@ -29,19 +27,18 @@ class PgConnection : public Queries<PgConnection> {
   /// before the next verb, and do not end the transaction or reset the connection.
   pg_conn* native_handle();
 
-  /// True if the connection is broken, or the server has spoken unasked, as it does on shutdown.
-  bool has_pending_data() const;
-
  private:
   friend Queries<PgConnection>;
   friend detail::PgSession;
+
+  explicit PgConnection(detail::PgSession& session) : session_(session) {}
 
   detail::CursorHandle start(std::string_view sql, detail::Params params, bool streaming);
   void begin_savepoint();
   void release_savepoint();
   void rollback_savepoint() noexcept;
 
-  std::unique_ptr<detail::PgSession> session_;
+  detail::PgSession& session_;
 };
 
 }  // namespace copool

@@ -22,6 +22,10 @@ class PgPool {
   /// Makes no connection: every call gives `Closed` until `open`.
   PgPool(const asio::any_io_executor& executor, PgPoolOptions options,
          std::source_location where = std::source_location::current());
+  // There is no move, so that no handle is ever empty.
+  PgPool(const PgPool&) = default;
+  PgPool& operator=(const PgPool&) = default;
+  ~PgPool() = default;
 
   /// Checks the options and connects to the primary; replicas connect in the background. After an
   /// error the pool is still closed. While open it keeps the executor's `run()` going, until it is

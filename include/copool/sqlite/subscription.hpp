@@ -30,6 +30,11 @@ struct Changes {
 /// which does not keep the pool open.
 class Subscription {
  public:
+  // There is no move, so that no handle is ever empty.
+  Subscription(const Subscription&) = default;
+  Subscription& operator=(const Subscription&) = default;
+  ~Subscription() = default;
+
   /// Waits for a commit, and gives all that changed since the last `next`, merged, so that a slow
   /// listener costs no memory. When it completes, reads see those changes. It gives `Closed` once
   /// the pool is closed and nothing is left to tell, or `Cancelled`, which loses nothing.

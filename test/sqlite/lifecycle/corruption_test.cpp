@@ -126,8 +126,13 @@ TEST_F(Corruption, AnIndexOutOfStepIsLeftForSqlToRepair) {
   open();
   EXPECT_TRUE(fails(await(pool.check_integrity()), DbError::Sql, "REINDEX"));
   EXPECT_TRUE(fails(write(sql("DELETE FROM t WHERE x = 1")), DbError::Sql));
+  const auto backup = dir / "backup.db";
+  ASSERT_TRUE(ok(await(pool.backup_to(backup))));
+  EXPECT_TRUE(fails(await(pool.replace_with_file(backup)), DbError::Sql, "REINDEX"));
+  Outsider(backup).run("REINDEX");
   EXPECT_TRUE(ok(write(sql("REINDEX"))));
   EXPECT_TRUE(ok(await(pool.check_integrity())));
+  EXPECT_TRUE(ok(await(pool.replace_with_file(backup))));
 }
 
 TEST_F(Corruption, AValueOfTheWrongTypeIsLeftForSqlToRepair) {

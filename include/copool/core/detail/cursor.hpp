@@ -27,7 +27,6 @@ class Cursor {
   virtual int columns() const = 0;
   virtual bool is_null(int column) const = 0;
   /// These refuse NULL and a value of another type. Views last until `next`.
-  virtual bool boolean(int column) const = 0;
   virtual std::int64_t integer(int column) const = 0;
   virtual double real(int column) const = 0;
   virtual std::string_view text(int column) const = 0;
@@ -52,6 +51,8 @@ class Cursor {
 
  protected:
   ~Cursor() = default;
+
+  [[noreturn]] void fail_on_null(int column) const;
 
   /// Takes the cursor from a handle that has outlived its closure. Using that handle then throws.
   void revoke() noexcept;

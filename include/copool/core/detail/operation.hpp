@@ -125,8 +125,9 @@ class Returning : public Base {
         // pool's.
         (*this)->handler_ = [inner = std::move(handler),
                              work = asio::make_work_guard(executor)](Operation& done) mutable {
+          T value = consume(done);
           asio::dispatch(work.get_executor(),
-                         [last = std::move(inner), result = consume(done)]() mutable {
+                         [last = std::move(inner), result = std::move(value)]() mutable {
                            std::move(last)(std::move(result));
                          });
         };

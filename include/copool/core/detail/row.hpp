@@ -20,7 +20,7 @@ T read_value(const Cursor& row, int column) {
     if (row.is_null(column)) return std::nullopt;
     return read_value<typename T::value_type>(row, column);
   } else if constexpr (std::same_as<T, bool>) {
-    return row.boolean(column);
+    return row.integer_within(column, 0, 1) == 1;
   } else if constexpr (std::same_as<T, std::int64_t>) {
     return row.integer(column);
   } else if constexpr (std::integral<T>) {

@@ -25,6 +25,10 @@ class PoolHandle {
  public:
   PoolHandle(const asio::any_io_executor& executor, Driver driver, PoolOptions options,
              std::source_location where);
+  // There is no move, so that no handle is ever empty.
+  PoolHandle(const PoolHandle&) = default;
+  PoolHandle& operator=(const PoolHandle&) = default;
+  ~PoolHandle() = default;
 
   template <class Pool>
   static const PoolHandle& of(const Pool& pool) noexcept {

@@ -1,7 +1,7 @@
 #pragma once
 
+#include <copool/core/detail/scoped_use.hpp>
 #include <copool/core/detail/waiter.hpp>
-#include <copool/core/request_scope.hpp>
 
 #include <memory>
 #include <source_location>

@@ -27,6 +27,10 @@ class CacheHandle {
  public:
   using Load = std::function<Result<Erased>(Connection&, const void* key)>;
   CacheHandle(const DbPool& pool, const ReadCacheOptions& options, Load load);
+  // There is no move, so that no handle is ever empty.
+  CacheHandle(const CacheHandle&) = default;
+  CacheHandle& operator=(const CacheHandle&) = default;
+  ~CacheHandle() = default;
 
   void erase(const CacheKey& key) const;
   void clear() const;

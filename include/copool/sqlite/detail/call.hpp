@@ -3,7 +3,7 @@
 #include <copool/core/call_options.hpp>
 #include <copool/core/detail/closure.hpp>
 #include <copool/core/detail/operation.hpp>
-#include <copool/core/request_scope.hpp>
+#include <copool/core/detail/scoped_use.hpp>
 #include <copool/sqlite/connection.hpp>
 #include <copool/sqlite/detail/job.hpp>
 
