@@ -15,7 +15,7 @@ namespace {
 constexpr std::string_view usage = R"(Usage: ./dev bench [OPTIONS]
 
 Measures copool beside its peers, and checks every answer. With no options it runs everything, in
-about nine minutes. A LIST has commas between its entries. docs/performance.md has the method.
+about nine minutes. A LIST has commas between its entries. docs/benchmark.md has the method.
 
   --contenders LIST     who runs (all)
   --workloads LIST      what they run (all), or none

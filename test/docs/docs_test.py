@@ -261,6 +261,11 @@ class Manual(unittest.TestCase):
     def test_reference_is_complete(self):
         self.expect_none(missing_names(ROOT))
 
+    def test_the_version_is_the_projects(self):
+        version = re.findall(r"project\(copool VERSION (\S+)", read(ROOT / "CMakeLists.txt"))
+        text = "".join(read(page.path) for page in pages(ROOT))
+        self.assertEqual(set(re.findall(r"\bcopool/(\d[\d.]*\d)", text)), set(version))
+
     def test_the_scan_understands_the_headers(self):
         names = {"::".join(name) for name in public_names(ROOT)}
         some = {"DbPool::try_read", "DbError::Kind::Other", "Hooks::on_create", "ReadCacheOptions"}
