@@ -30,6 +30,15 @@ function(copool_test name)
   gtest_discover_tests(${name}_test DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 endfunction()
 
+# copool_refusal(TEST NAME MESSAGE) passes if compiling NAME.cxx fails with MESSAGE.
+function(copool_refusal test name message)
+  add_library(${name} OBJECT EXCLUDE_FROM_ALL ${name}.cxx)
+  target_link_libraries(${name} PRIVATE copool::copool)
+  add_test(NAME ${test} COMMAND ${CMAKE_COMMAND} --build ${PROJECT_BINARY_DIR} --target ${name})
+  set_tests_properties(${test} PROPERTIES
+    PASS_REGULAR_EXPRESSION "static assertion failed[^\n]*${message}" RESOURCE_LOCK build_tree)
+endfunction()
+
 add_subdirectory(core)
 add_subdirectory(pool)
 add_subdirectory(sqlite)

@@ -209,6 +209,8 @@ DbError Session::record(int code, std::string_view sql, std::span<const Param> p
     message = std::exchange(policy_.refusal, {});
   } else if (code == SQLITE_READONLY_DBMOVED) {
     message = moved_away(file_);
+  } else if (code == SQLITE_READONLY && policy_.read_only) {
+    message += ": this connection only reads, as in try_read";
   } else if (kind == SQLITE_ERROR) {
     message = redact(std::move(message), params);
   } else if (kind == SQLITE_IOERR || kind == SQLITE_CANTOPEN) {

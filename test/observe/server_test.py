@@ -93,6 +93,33 @@ class ServerCase(unittest.TestCase):
 
 
 class Routes(ServerCase):
+    def test_the_printed_lines_work_each_time(self):
+        self.start()
+        lines = []
+        while " -N " not in (line := self.server.stdout.readline()):
+            self.assertTrue(line)
+            if line.startswith("  "):
+                lines.append(line)
+        for _ in range(2):
+            pasted = subprocess.run(
+                ["bash", "-e", "-o", "pipefail", "-c", "".join(lines)],
+                env={"PATH": os.environ["PATH"], "NOTES_ADMIN_TOKEN": ADMIN},
+                capture_output=True,
+                text=True,
+                check=True,
+            )
+            replies = [json.loads(reply) for reply in pasted.stdout.splitlines()[:3]]
+            self.assertEqual(replies[0]["text"], "Buy milk")
+            self.assertEqual(replies[1], [replies[0]])
+            self.assertEqual(replies[2]["label"], "first")
+
+    def test_a_port_in_use_is_named(self):
+        self.start()
+        command = [self.program, "--data", self.data, "--port", str(self.port)]
+        second = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
+        self.assertEqual(second.returncode, 1)
+        self.assertIn(f"cannot listen on port {self.port} of {HOST}", second.stderr)
+
     def test_notes_are_private_and_any_text(self):
         self.start()
         ada, bob = self.new_user(), self.new_user("Bob")

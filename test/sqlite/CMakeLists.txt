@@ -17,5 +17,7 @@ copool_test(sqlite
   upkeep_test.cpp)
 target_link_libraries(sqlite_test PRIVATE sqlite_test_support)
 
+copool_refusal(Closure.WithoutAConnectionGetsAReadableError refused_closure "copool: a closure takes")
+
 add_subdirectory(gcc12)
 add_subdirectory(lifecycle)

@@ -49,7 +49,9 @@ json::array to_json(const std::vector<T>& items) {
   return array;
 }
 
-Response reply(unsigned status, const json::value& body) { return {status, json::serialize(body)}; }
+Response reply(unsigned status, const json::value& body) {
+  return {status, json::serialize(body) + '\n'};
+}
 
 Response refuse(unsigned status, std::string_view why) {
   return reply(status, json::object{{"error", why}});

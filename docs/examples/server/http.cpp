@@ -71,13 +71,22 @@ std::optional<Response> complaint(error_code error) {
   return Response{400, R"({"error":"this is not a valid HTTP request"})"};
 }
 
+tcp::acceptor listen_on(const asio::any_io_executor& executor, const tcp::endpoint& address) {
+  try {
+    return {executor, address};
+  } catch (const boost::system::system_error& failure) {
+    throw std::runtime_error(fmt::format("cannot listen on port {} of {}: {}", address.port(),
+                                         address.address().to_string(), failure.code().message()));
+  }
+}
+
 }  // namespace
 
 class HttpServer::Impl {
  public:
   Impl(const asio::any_io_executor& executor, const tcp::endpoint& address, Limits limits,
        Handler handler)
-      : acceptor(executor, address),
+      : acceptor(listen_on(executor, address)),
         limits_(limits),
         handler_(std::move(handler)),
         pause_(executor) {}

@@ -20,7 +20,7 @@ namespace {
 
 constexpr std::string_view usage = R"(Usage: ./dev serve [OPTIONS]
 
-  --data FOLDER      for the database and its snapshots (notes-data)
+  --data FOLDER      for the database and its snapshots (notes-data; ./dev puts it in build)
   --address IP       to listen on (127.0.0.1)
   --port N           0 for any that is free (8080)
   --idle-ms N        how long a client may take over a request (30000)
@@ -84,7 +84,8 @@ void greet(const Settings& settings, const asio::ip::tcp::endpoint& address) {
 The data is in {2}. Try:
 
   URL=http://{0}:{1} ADMIN="Authorization: Bearer {3}"
-  ME="Authorization: Bearer $(curl -s -H "$ADMIN" -d '{{"name":"Ada"}}' $URL/users | cut -d'"' -f4)"
+  TOKEN=$(curl -fsS -H "$ADMIN" -d '{{"name":"Ada '$(date +%s%N)'"}}' $URL/users | cut -d'"' -f4)
+  ME="Authorization: Bearer $TOKEN"
   curl -H "$ME" -d '{{"text":"Buy milk"}}' $URL/notes
   curl -H "$ME" "$URL/notes?q=milk"
   curl -H "$ADMIN" -d '{{"label":"first"}}' $URL/snapshots

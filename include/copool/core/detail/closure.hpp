@@ -26,6 +26,10 @@ inline constexpr bool is_rows<Rows<T>> = true;
 /// What a call gives for the closure `F(Args&...)`: a `Result`, and never a nested one.
 template <class F, class... Args>
 struct ClosureTraits {
+  static_assert(
+      requires { typename std::invoke_result_t<std::decay_t<F>&, Args&...>; },
+      "copool: a closure takes its connection by reference, as in "
+      "[&](copool::Connection& db) {...}, or copool::PgConnection& for a PgPool.");
   using Returned = std::remove_cvref_t<std::invoke_result_t<std::decay_t<F>&, Args&...>>;
   using Outcome = std::conditional_t<is_result<Returned>, Returned, Result<Returned>>;
   static_assert(!is_rows<typename Outcome::value_type>,
