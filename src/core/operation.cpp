@@ -24,14 +24,23 @@ void Operation::deliver(std::span<Operation* const> operations) noexcept {
   }
 }
 
+void Operation::drop_handler() noexcept { handler_ = nullptr; }
+
+void Operation::complete() {
+  Handler handler = std::move(handler_);
+  handler(this);
+}
+
 OwnedOperation& OwnedOperation::operator=(OwnedOperation&& other) noexcept {
   const OwnedOperation previous(
       std::exchange(operation_, std::exchange(other.operation_, nullptr)));
   return *this;
 }
 
-void OwnedOperation::launch(const executor_type& caller, asio::cancellation_slot slot) {
+void OwnedOperation::launch(const executor_type& caller, asio::cancellation_slot slot,
+                            Operation::Handler&& handler) {
   std::unique_ptr<Operation> operation(std::exchange(operation_, nullptr));
+  operation->handler_ = std::move(handler);
   if (!Loop::of(caller).enlist(*operation, caller)) return;
   if (slot.is_connected()) {
     slot.assign([target = operation.get()](asio::cancellation_type type) {

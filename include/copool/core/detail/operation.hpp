@@ -31,6 +31,9 @@ class Loop;
 /// runs on the caller's executor, or is destroyed if that executor's context goes first.
 class Operation {
  public:
+  /// Takes over the operation when it has ended.
+  using Handler = std::move_only_function<void(Operation*)>;
+
   Operation() = default;
   Operation(const Operation&) = delete;
   Operation& operator=(const Operation&) = delete;
@@ -46,6 +49,10 @@ class Operation {
   /// needs none.
   virtual const asio::any_io_executor& home() const noexcept;
 
+ protected:
+  /// Destroys a handler that never ran, and with it perhaps the caller's coroutine.
+  void drop_handler() noexcept;
+
  private:
   friend Loop;
   friend class OwnedOperation;
@@ -58,8 +65,8 @@ class Operation {
   virtual void cancel(Stop why) noexcept = 0;
   /// How long the event loop may poll for the result before it sleeps.
   virtual Duration worth_polling() const noexcept { return Duration::zero(); }
-  /// Destroys the operation, then invokes the handler.
-  virtual void complete() = 0;
+  /// Gives the operation to its handler.
+  void complete();
 
   Loop* loop_ = nullptr;
   Operation* next_ = nullptr;
@@ -68,10 +75,13 @@ class Operation {
   asio::cancellation_slot slot_;
   /// Empty if the caller runs directly on an `io_context`, where completions are batched.
   asio::any_io_executor executor_;
+  Handler handler_;
 };
 
-/// Sole owner of an operation that is not under way. A `unique_ptr` would be compiled again for
-/// each type of result, in every file that makes a call.
+/// Sole owner of an operation that is not under way.
+///
+/// Every file that makes calls compiles what names their results, once for each type of result. So
+/// as little as possible does: this is no `unique_ptr`, and it is what a coroutine awaits.
 class OwnedOperation {
  public:
   using executor_type = asio::any_io_executor;
@@ -87,20 +97,40 @@ class OwnedOperation {
   explicit operator bool() const noexcept { return operation_ != nullptr; }
   const executor_type& get_executor() const noexcept { return operation_->home(); }
 
+  /// Starts the operation for a coroutine, which gets it back when it has ended.
+  template <asio::completion_token_for<void(Operation*)> Token>
+  auto operator()(Token&& token) {
+    const auto start = [this](auto handler) {
+      const auto slot = handler.get_cancellation_slot();
+      const executor_type caller = handler.get_executor();
+      launch(caller, slot, std::move(handler));
+    };
+    return asio::async_initiate<Token, void(Operation*)>(start, token);
+  }
+
  protected:
   Operation* get() const noexcept { return operation_; }
   /// Ties the operation to its caller, and starts it.
-  void launch(const executor_type& caller, asio::cancellation_slot slot);
+  void launch(const executor_type& caller, asio::cancellation_slot slot,
+              Operation::Handler&& handler);
 
  private:
   Operation* operation_ = nullptr;
 };
 
-/// An operation whose handler is `void(T)`. `Base` is `Operation` or derives from it.
+/// An operation that gives a `T`. `Base` is `Operation` or derives from it.
 template <class T, class Base = Operation>
 class Returning : public Base {
  public:
   using Base::Base;
+  // Here, since destroying a coroutine may cancel the operation, which `Base` must still serve.
+  ~Returning() override { this->drop_handler(); }
+
+  /// Starts `operation`, which is one of these, when it is awaited.
+  static asio::awaitable<T> awaited(OwnedOperation operation) {
+    Operation* const done = co_await std::move(operation);
+    co_return consume(done);
+  }
 
   /// The initiation that `async_initiate` runs.
   class Initiation : public OwnedOperation {
@@ -116,22 +146,21 @@ class Returning : public Base {
       const auto slot = asio::get_associated_cancellation_slot(handler);
       auto executor = asio::get_associated_executor(handler, get_executor());
       if constexpr (std::is_convertible_v<decltype(executor), executor_type>) {
-        (*this)->handler_ = [inner = std::move(handler)](Operation& done) mutable {
+        launch(executor, slot, [inner = std::move(handler)](Operation* done) mutable {
           std::move(inner)(consume(done));
-        };
-        launch(executor, slot);
+        });
       } else {
         // An executor without a context, such as any_completion_executor, is reached by way of the
         // pool's.
-        (*this)->handler_ = [inner = std::move(handler),
-                             work = asio::make_work_guard(executor)](Operation& done) mutable {
+        auto relay = [inner = std::move(handler),
+                      work = asio::make_work_guard(executor)](Operation* done) mutable {
           T value = consume(done);
           asio::dispatch(work.get_executor(),
                          [last = std::move(inner), result = std::move(value)]() mutable {
                            std::move(last)(std::move(result));
                          });
         };
-        launch(executor_type(get_executor()), slot);
+        launch(executor_type(get_executor()), slot, std::move(relay));
       }
     }
   };
@@ -141,18 +170,10 @@ class Returning : public Base {
   virtual T take_result() = 0;
 
   /// Takes the result, and destroys the operation.
-  static T consume(Operation& done) {
-    const OwnedOperation owner(&done);
-    return static_cast<Returning&>(done).take_result();
+  static T consume(Operation* done) {
+    const OwnedOperation owner(done);
+    return static_cast<Returning*>(done)->take_result();
   }
-
-  void complete() final {
-    auto handler = std::move(handler_);
-    handler(*this);
-  }
-
-  /// Its type does not name `T`, so that it is compiled once.
-  std::move_only_function<void(Operation&)> handler_;
 };
 
 /// Starts an operation as `token` directs. A lazy token holds it, and all that it owns, until then.
@@ -170,7 +191,7 @@ typename Op::Initiation make_operation(Args&&... args) {
 /// An awaitable that starts a new `Op` when it is awaited.
 template <class Op, class... Args>
 auto await_operation(Args&&... args) {
-  return detail::initiate(make_operation<Op>(std::forward<Args>(args)...), asio::use_awaitable);
+  return Op::awaited(OwnedOperation(new Op(std::forward<Args>(args)...)));
 }
 
 }  // namespace copool::detail
