@@ -25,9 +25,15 @@ summary() {
     printf "%.1f (%.1f to %.1f)", median, sorted[1], sorted[NR] }'
 }
 
+# least COLUMN gives a column's least time, less that of Asio alone. Noise only ever adds time.
+least() {
+  awk -v column="$1" 'NR == 1 || $1 < alone { alone = $1 } NR == 1 || $column < it { it = $column }
+    END { printf "%.1f", column == 1 ? it : it - alone }' <<<"$table"
+}
+
 row() { printf '%-12s %20s %22s %24s\n' "$@"; }
 
-echo "Seconds of CPU to compile: the median of $rounds rounds, and their range"
+echo "Seconds of CPU to compile: the median of $rounds rounds and their range, and from the least times"
 row '' 'Asio alone' 'added by the header' 'by it and four calls'
 for compiler in clang++-19 g++-12; do
   # A machine's speed drifts, so each difference is taken within its round.
@@ -36,4 +42,5 @@ for compiler in clang++-19 g++-12; do
   done)
   # shellcheck disable=SC2016  # the fields are awk's
   row "$compiler" "$(summary '$1')" "$(summary '$2 - $1')" "$(summary '$3 - $1')"
+  row '  least' "$(least 1)" "$(least 2)" "$(least 3)"
 done
