@@ -7,6 +7,14 @@
 #include <ctime>
 
 namespace copool::detail {
+namespace {
+
+/// For a failure after which no database is served.
+SqlError left_closed(const DbError& cause) {
+  return SqlError(cause.with_context("the pool is now closed").with_outcome_unknown());
+}
+
+}  // namespace
 
 void Storage::adopt(std::unique_ptr<Database> database) {
   database_ = std::move(database);
@@ -47,7 +55,7 @@ void Storage::move_to(const fs::path& path, StopFlag& stop) {
   close();
   const Result<void> opened = attempt([&] { open(path, stop); });
   if (!opened && !damage_) {
-    throw SqlError(opened.error().with_context("the pool is now closed").with_outcome_unknown());
+    throw left_closed(opened.error());
   }
   or_throw(opened);
 }
@@ -84,7 +92,7 @@ void Storage::swap_in(std::unique_ptr<files::Scratch> scratch, bool corrupt, con
   const Result<void> opened = attempt([&] { open(file, errand.stop); });
   if (!outcome && !opened && !damage_) {
     setting_.log.error("the pool is closed after a failed swap: {}", opened.error().message());
-    throw SqlError(outcome.error().with_context("the pool is now closed").with_outcome_unknown());
+    throw left_closed(outcome.error());
   }
   if (outcome) outcome = opened;
   if (!outcome) throw SqlError(renamed ? outcome.error().with_outcome_unknown() : outcome.error());
