@@ -1,0 +1,317 @@
+#include "app.hpp"
+
+#include <spdlog/spdlog.h>
+
+#include <boost/asio/co_spawn.hpp>
+#include <boost/asio/detached.hpp>
+#include <boost/json.hpp>
+#include <charconv>
+#include <random>
+
+namespace notes {
+namespace {
+
+namespace json = boost::json;
+using copool::Connection;
+using copool::DbError;
+using copool::Result;
+
+copool::DbPoolOptions pool_options(std::size_t max_waiters) {
+  return {.max_waiters = max_waiters,
+          .read_gate = copool::ReadGate::Wait,
+          .migrations = {{1, "users and notes", R"(
+              CREATE TABLE users(id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+              CREATE TABLE tokens(token TEXT PRIMARY KEY, user INTEGER NOT NULL REFERENCES users);
+              CREATE TABLE notes(id INTEGER PRIMARY KEY, user INTEGER NOT NULL REFERENCES users,
+                                 text TEXT NOT NULL))"},
+                         {2, "find a user's notes", "CREATE INDEX notes_by_user ON notes(user)"}},
+          .name = "notes"};
+}
+
+struct Note {
+  std::int64_t id;
+  std::string text;
+};
+
+json::object to_json(const Note& note) { return {{"id", note.id}, {"text", note.text}}; }
+
+json::object to_json(const copool::SnapshotInfo& snapshot) {
+  return {{"id", snapshot.id},
+          {"label", snapshot.label},
+          {"created_at", std::chrono::system_clock::to_time_t(snapshot.created_at)},
+          {"size_bytes", snapshot.size_bytes}};
+}
+
+template <class T>
+json::array to_json(const std::vector<T>& items) {
+  json::array array;
+  for (const T& item : items) array.push_back(to_json(item));
+  return array;
+}
+
+Response reply(unsigned status, const json::value& body) {
+  return {status, json::serialize(body) + '\n'};
+}
+
+Response refuse(unsigned status, std::string_view why) {
+  return reply(status, json::object{{"error", why}});
+}
+
+/// "The pool could not answer" gets a status of its own, and never looks like "no rows".
+Response failure(const DbError& error) {
+  if (error.outcome_unknown()) return refuse(500, "the change may or may not have been stored");
+  switch (error.kind()) {
+    case DbError::Overloaded:
+    case DbError::Timeout:
+    case DbError::Busy:
+    case DbError::Closed:
+    case DbError::Draining:
+    case DbError::Acquire:
+    case DbError::Corrupt: return refuse(503, to_string(error.kind()));
+    default: break;
+  }
+  if (error.sqlite_code() == SQLITE_CONSTRAINT_UNIQUE) return refuse(409, "it exists already");
+  spdlog::error("{}", error);  // it may name files and statements, so the client is not told
+  return refuse(500, "internal error");
+}
+
+template <class T>
+Response reply(unsigned status, const Result<T>& result) {
+  return result ? reply(status, to_json(*result)) : failure(result.error());
+}
+
+/// A string member of the request's JSON object.
+std::optional<std::string> field(const Request& request, std::string_view name) {
+  boost::system::error_code error;
+  const json::value body = json::parse(request.body, error);
+  const json::value* const member =
+      body.is_object() ? body.get_object().if_contains(name) : nullptr;
+  if (member == nullptr || !member->is_string()) return std::nullopt;
+  return std::string(member->get_string());
+}
+
+Response needs(std::string_view name) {
+  return refuse(400, fmt::format("the body must be a JSON object with the string \"{}\"", name));
+}
+
+/// 0, which no row has, if the text is not a number.
+std::int64_t to_id(const std::string& text) {
+  std::int64_t id = 0;
+  const char* const end = text.data() + text.size();
+  return std::from_chars(text.data(), end, id).ptr == end ? id : 0;
+}
+
+/// What `path` has in place of the pattern's "{id}", if it matches.
+std::optional<std::string> match(std::string_view pattern, std::string_view path) {
+  const std::size_t hole = pattern.find("{id}");
+  if (hole == std::string_view::npos) return pattern == path ? std::optional("") : std::nullopt;
+  const std::string_view tail = pattern.substr(hole + 4);
+  if (path.size() <= hole + tail.size() || !path.starts_with(pattern.substr(0, hole)) ||
+      !path.ends_with(tail)) {
+    return std::nullopt;
+  }
+  return std::string(path.substr(hole, path.size() - hole - tail.size()));
+}
+
+/// Takes as long wherever the two differ, so that timing does not give a secret away.
+bool same_secret(std::string_view a, std::string_view b) {
+  int difference = a.size() == b.size() ? 0 : 1;
+  for (std::size_t i = 0; i < std::min(a.size(), b.size()); ++i) difference |= a[i] ^ b[i];
+  return difference == 0;
+}
+
+enum class Access : std::uint8_t { Anyone, User, Admin };
+
+}  // namespace
+
+std::string new_token() {
+  std::random_device random("/dev/urandom");
+  return fmt::format("{:08x}{:08x}{:08x}{:08x}", random(), random(), random(), random());
+}
+
+struct App::Route {
+  std::string_view name;
+  Access access;
+  asio::awaitable<Response> (App::*handler)(const Context&);
+};
+
+App::App(const asio::any_io_executor& executor, std::filesystem::path folder,
+         std::string admin_token, std::size_t max_waiters)
+    : folder_(std::move(folder)),
+      admin_token_(std::move(admin_token)),
+      pool_(executor, pool_options(max_waiters)),
+      snapshots_(pool_, folder_ / "snapshots"),
+      user_by_token_(pool_,
+                     [](Connection& db, const std::string& token) {
+                       return db.query_optional<std::int64_t>(
+                           "SELECT user FROM tokens WHERE token = ?", token);
+                     }),
+      events_(executor) {
+  pool_.set_corruption_callback([this](bool corrupt) {
+    events_.send("corruption", json::serialize(json::object{{"corrupt", corrupt}}));
+  });
+}
+
+asio::awaitable<Result<void>> App::open() {
+  Result<void> opened = co_await snapshots_.open();  // this also makes the folder
+  if (opened) opened = co_await pool_.open(folder_ / "notes.db");
+  if (!opened && !pool_.is_corrupt()) co_return opened;
+  asio::co_spawn(pool_.get_executor(), relay_changes(pool_.subscribe({"notes"})), asio::detached);
+  co_return Result<void>();
+}
+
+asio::awaitable<void> App::relay_changes(copool::Subscription changes) {
+  while (true) {
+    // Named, since GCC 12 can miscompile a co_await in a condition.
+    const auto change = co_await changes.next();
+    if (!change) co_return;
+    events_.send("change", R"({"table":"notes"})");
+  }
+}
+
+asio::awaitable<Response> App::handle(const Request& request) {
+  static constexpr std::array<Route, 12> routes{{
+      {"POST /users", Access::Admin, &App::add_user},
+      {"DELETE /token", Access::User, &App::revoke_token},
+      {"POST /notes", Access::User, &App::add_note},
+      {"GET /notes", Access::User, &App::search_notes},
+      {"GET /notes/{id}", Access::User, &App::get_note},
+      {"DELETE /notes/{id}", Access::User, &App::delete_note},
+      {"GET /snapshots", Access::Admin, &App::list_snapshots},
+      {"POST /snapshots", Access::Admin, &App::take_snapshot},
+      {"POST /snapshots/{id}/restore", Access::Admin, &App::restore_snapshot},
+      {"GET /events", Access::Admin, &App::stream_events},
+      {"GET /pools", Access::Admin, &App::show_pools},
+      {"GET /metrics", Access::Anyone, &App::show_metrics},
+  }};
+  const std::string asked = request.method + ' ' + request.path;
+  for (const Route& route : routes) {
+    if (auto id = match(route.name, asked)) co_return co_await dispatch(route, request, *id);
+  }
+  co_return refuse(404, "there is no such route");
+}
+
+asio::awaitable<Response> App::dispatch(const Route& route, const Request& request,
+                                        std::string id) {
+  copool::RequestScope scope(route.name);
+  Context context{request, std::move(id), 0, {.scope = &scope}};
+  if (route.access == Access::Admin && !same_secret(request.token, admin_token_)) {
+    co_return refuse(401, "this needs the admin token");
+  }
+  if (route.access == Access::User) {
+    const auto user = co_await user_by_token_.get(request.token, context.call);
+    if (!user) co_return failure(user.error());
+    if (!*user) co_return refuse(401, "this needs a valid token");
+    context.user = **user;
+  }
+  co_return co_await (this->*route.handler)(context);
+}
+
+asio::awaitable<Response> App::add_user(const Context& context) {
+  const std::optional<std::string> name = field(context.request, "name");
+  if (!name) co_return needs("name");
+  const Result<std::string> token = co_await pool_.try_write(
+      [&](Connection& db) {
+        db.execute("INSERT INTO users(name) VALUES (?)", *name);
+        return db.query_one<std::string>("INSERT INTO tokens VALUES (?, ?) RETURNING token",
+                                         new_token(), db.last_insert_rowid());
+      },
+      context.call);
+  co_return token ? reply(201, json::object{{"token", *token}}) : failure(token.error());
+}
+
+asio::awaitable<Response> App::revoke_token(const Context& context) {
+  // The cache needs no word of this: it knows that its entries read this table.
+  const auto revoked = co_await pool_.try_write(
+      [&](Connection& db) {
+        db.execute("DELETE FROM tokens WHERE token = ?", context.request.token);
+      },
+      context.call);
+  co_return revoked ? Response{204} : failure(revoked.error());
+}
+
+asio::awaitable<Response> App::add_note(const Context& context) {
+  const std::optional<std::string> text = field(context.request, "text");
+  if (!text) co_return needs("text");
+  const Result<Note> note = co_await pool_.try_write_batched(
+      [&](Connection& db) {
+        db.execute("INSERT INTO notes(user, text) VALUES (?, ?)", context.user, *text);
+        return Note{db.last_insert_rowid(), *text};
+      },
+      context.call);
+  co_return reply(201, note);
+}
+
+asio::awaitable<Response> App::search_notes(const Context& context) {
+  const auto& query = context.request.query;
+  const std::string wanted = query.contains("q") ? query.at("q") : "";
+  const Result<std::vector<Note>> found = co_await pool_.try_read(
+      [&](Connection& db) {
+        return db.query_all<Note>(
+            "SELECT id, text FROM notes WHERE user = ? AND instr(lower(text), lower(?)) "
+            "ORDER BY id DESC LIMIT 20",
+            context.user, wanted);
+      },
+      context.call);
+  co_return reply(200, found);
+}
+
+asio::awaitable<Response> App::get_note(const Context& context) {
+  const Result<std::optional<Note>> note = co_await pool_.try_read(
+      [&](Connection& db) {
+        return db.query_optional<Note>("SELECT id, text FROM notes WHERE id = ? AND user = ?",
+                                       to_id(context.id), context.user);
+      },
+      context.call);
+  if (!note) co_return failure(note.error());
+  co_return *note ? reply(200, to_json(**note)) : refuse(404, "there is no such note");
+}
+
+asio::awaitable<Response> App::delete_note(const Context& context) {
+  const Result<std::int64_t> deleted = co_await pool_.try_write(
+      [&](Connection& db) {
+        return db.execute("DELETE FROM notes WHERE id = ? AND user = ?", to_id(context.id),
+                          context.user);
+      },
+      context.call);
+  if (!deleted) co_return failure(deleted.error());
+  co_return *deleted > 0 ? Response{204} : refuse(404, "there is no such note");
+}
+
+asio::awaitable<Response> App::list_snapshots(const Context&) {
+  const auto listed = co_await snapshots_.list();
+  co_return reply(200, listed);
+}
+
+asio::awaitable<Response> App::take_snapshot(const Context& context) {
+  const std::optional<std::string> label = field(context.request, "label");
+  if (!label) co_return needs("label");
+  const auto taken = co_await snapshots_.create(*label);
+  co_return reply(201, taken);
+}
+
+asio::awaitable<Response> App::restore_snapshot(const Context& context) {
+  const auto listed = co_await snapshots_.list();
+  if (!listed) co_return failure(listed.error());
+  if (std::ranges::find(*listed, context.id, &copool::SnapshotInfo::id) == listed->end()) {
+    co_return refuse(404, "there is no such snapshot");
+  }
+  const Result<void> restored = co_await snapshots_.restore(context.id);
+  co_return restored ? Response{204} : failure(restored.error());
+}
+
+asio::awaitable<Response> App::stream_events(const Context&) { co_return events_.listen(); }
+
+asio::awaitable<Response> App::show_metrics(const Context&) {
+  const std::string own = fmt::format(
+      "# HELP notes_auth_queries_total Token lookups that reached the database.\n"
+      "# TYPE notes_auth_queries_total counter\nnotes_auth_queries_total {}\n",
+      user_by_token_.metrics().queries);
+  co_return Response{200, copool::Registry::prometheus() + own, "text/plain; version=0.0.4"};
+}
+
+asio::awaitable<Response> App::show_pools(const Context&) {
+  co_return Response{200, copool::Registry::table(), "text/plain; charset=utf-8"};
+}
+
+}  // namespace notes
