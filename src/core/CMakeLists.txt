@@ -11,6 +11,7 @@ target_sources(copool PRIVATE
   request_scope.cpp
   routes.cpp
   strand.cpp
+  strictness.cpp
   tenancy.cpp
   thread_group.cpp
   waiter_queue.cpp)

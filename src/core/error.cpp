@@ -17,6 +17,12 @@ class Category final : public std::error_category {
   }
 };
 
+/// Tells `own_error()` from any error that a user can make.
+const std::exception_ptr& own_error_mark() noexcept {
+  static const std::exception_ptr mark = std::make_exception_ptr(std::exception());
+  return mark;
+}
+
 }  // namespace
 
 std::string_view to_string(DbError::Kind kind) noexcept {
@@ -92,6 +98,15 @@ std::string detail::ErrorFormatter::text_of(const DbError& error) {
 fmt::format_context::iterator detail::ErrorFormatter::write(std::string_view text,
                                                             fmt::format_context& context) const {
   return write<fmt::format_context>(text, context);
+}
+
+DbError detail::own_error() {
+  return DbError(DbError::Other, "it returned an error of its own type")
+      .with_exception(own_error_mark());
+}
+
+bool detail::is_own_error(const DbError& error) noexcept {
+  return error.exception() == own_error_mark() && !error.outcome_unknown();
 }
 
 DbError detail::current_error(std::string_view thrower) {

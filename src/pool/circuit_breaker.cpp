@@ -1,8 +1,8 @@
 #include <copool/pool/circuit_breaker.hpp>
 
 #include "core/census.hpp"
-#include "core/log.hpp"
 #include "core/loop.hpp"
+#include "core/strictness.hpp"
 
 namespace copool {
 namespace detail {
@@ -16,6 +16,8 @@ class Circuit {
       : clock_(std::move(clock)),
         options_(std::move(options)),
         log_(options_.logger, options_.name),
+        strictness_(options_.strict, log_),
+        made_at_(where),
         listing_(census::enrol([this, where](Inventory& all) {
           all.breakers.push_back(
               {options_.name, state(), options_.failure_threshold, options_.open_for, where});
@@ -66,6 +68,10 @@ class Circuit {
     log_.warn("open for {} after: {}", describe(options_.open_for), *error);
   }
 
+  bool rejects_own_error() const {
+    return strictness_.rejects_own_error({made_at_}, "it cannot open the circuit");
+  }
+
  private:
   std::unexpected<DbError> bad_option(std::string_view fault) const {
     return std::unexpected(
@@ -85,6 +91,8 @@ class Circuit {
   const CircuitBreakerOptions options_;
 
   const Log log_;
+  const Strictness strictness_;
+  const std::source_location made_at_;
 
   mutable Mutex mutex_;
   /// The failure that opened the circuit; empty while it is closed.
@@ -109,6 +117,11 @@ Pass::~Pass() {
 }
 
 void Pass::report(const DbError* error) { std::exchange(circuit_, nullptr)->record(era_, error); }
+
+void Pass::report_own_error() {
+  const DbError error(DbError::Other, own_error().message());
+  report(circuit_->rejects_own_error() ? &error : nullptr);
+}
 
 }  // namespace detail
 

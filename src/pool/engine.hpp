@@ -129,11 +129,12 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   std::string_view noun() const noexcept { return driver_.connect ? "connection" : "permit"; }
 
   template <class... Args>
-  void call(std::string_view name, const std::function<void(Args&...)>& hook,
-            Args&... args) const noexcept {
+  void call(std::string_view name, const Callback<Args&...>& hook, Args&... args) const noexcept {
     if (!hook) return;
     try {
-      hook(args...);
+      if (const Result<void> returned = hook.run(args...); !returned) {
+        log_.error("{} failed: {}", name, returned.error().message());
+      }
     } catch (...) {
       log_.error("{}", current_error(name).message());
     }

@@ -57,9 +57,9 @@ void PgCallBase::grant(Slot& slot) noexcept {
 
 void PgCallBase::run() noexcept {
   use_.enter();
-  Result<void> status =
-      link_of(loan_).session().run({access_ == PgAccess::Write, options_.transaction, &stop_},
-                                   [this](PgConnection& db) { return invoke(db); });
+  Result<void> status = link_of(loan_).session().run(
+      {access_ == PgAccess::Write, options_.transaction, &stop_, &core_->strictness(), {where}},
+      [this](PgConnection& db) { return invoke(db); });
   use_.end();
   core_->end_run(*this);
   if (!status && status.error().kind() == DbError::Cancelled && stop_.requested()) {

@@ -46,6 +46,7 @@ class PgCore final : public Tenant, public std::enable_shared_from_this<PgCore> 
   ScopedUse note(RequestScope& scope, PgAccess access, std::source_location where) const;
 
   const PgPoolOptions& options() const noexcept { return options_; }
+  const Strictness& strictness() const noexcept { return strictness_; }
   TimePoint now() const noexcept { return clock_->now(); }
   DbError error(DbError::Kind kind, std::string_view text) const {
     return {kind, fmt::format("{}: {}", options_.name, text)};
@@ -66,6 +67,8 @@ class PgCore final : public Tenant, public std::enable_shared_from_this<PgCore> 
 
   Tenants::Tenancy tenancy_;
   const PgPoolOptions options_;
+  const Log log_{options_.logger, options_.name};
+  const Strictness strictness_{options_.strict, log_};
   const std::source_location made_at_;
   std::shared_ptr<Clock> clock_;
   std::atomic<std::size_t> turn_ = 0;

@@ -100,6 +100,7 @@ void PgSession::make_way() {
 
 CursorHandle PgSession::start(Wire::Request request) {
   make_way();
+  now_.call.strictness->check(request.params, request.sql, now_.call.caller);
   if (now_.call.transactional) {
     const StatementKind kind = classify(request.sql);
     if (kind == StatementKind::Control) {
@@ -190,5 +191,6 @@ detail::CursorHandle PgConnection::start(std::string_view sql, detail::Params pa
 void PgConnection::begin_savepoint() { session_.begin_savepoint(); }
 void PgConnection::release_savepoint() { session_.release_savepoint(); }
 void PgConnection::rollback_savepoint() noexcept { session_.rollback_savepoint(); }
+bool PgConnection::rejects_own_error() const { return session_.rejects_own_error(); }
 
 }  // namespace copool

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/strictness.hpp"
 #include "postgres/cursor.hpp"
 #include "postgres/interrupter.hpp"
 #include "postgres/wire.hpp"
@@ -19,6 +20,8 @@ class PgSession {
     bool writes = false;
     bool transactional = false;
     StopFlag* stop = nullptr;
+    const Strictness* strictness = nullptr;
+    Caller caller = {};
   };
 
   PgSession(PgHandle connection, std::shared_ptr<SchemaVersion> schema)
@@ -40,6 +43,9 @@ class PgSession {
   void begin_savepoint();
   void release_savepoint();
   void rollback_savepoint() noexcept;
+  bool rejects_own_error() const {
+    return now_.call.writes && now_.call.strictness->rejects_own_error(now_.call.caller);
+  }
 
   // For cursors.
   Result<PgResult> receive();

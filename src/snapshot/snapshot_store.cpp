@@ -60,16 +60,17 @@ RestoreCallBase::RestoreCallBase(const std::shared_ptr<Engine>& engine,
                     false,
                     {.timeout = options.timeout, .checkout_timeout = options.timeout},
                     where}),
-      pool_options_(engine->setting().options),
+      setting_(engine->setting()),
       shelf_(std::move(shelf)),
       id_(std::move(id)) {}
 
 Result<void> RestoreCallBase::run(Connection& live) {
-  Session snapshot(target_for(pool_options_, shelf_->find(id_), SQLITE_OPEN_READONLY));
+  Session snapshot(target_for(setting_.options, shelf_->find(id_), SQLITE_OPEN_READONLY));
   snapshot.obey(&stop);
-  configure(snapshot, pool_options_, Role::Reader);
+  configure(snapshot, setting_, Role::Reader);
   snapshot.run(Control::Begin);
-  return snapshot.interact(Trust::Transaction, [&](Connection& db) { return run_with(db, live); });
+  return snapshot.interact(Trust::Transaction, {request.where},
+                           [&](Connection& db) { return run_with(db, live); });
 }
 
 }  // namespace detail

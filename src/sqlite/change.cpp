@@ -67,7 +67,7 @@ class Swap final : public Change {
   void finish_staging(const fs::path& from, const Errand& errand) const {
     const auto staged = open_staged(scratch_->file(), errand);
     // Indexes and migrations may need the user's collations and functions.
-    configure(*staged, errand.options, Role::Writer);
+    configure(*staged, errand.setting, Role::Writer);
     if (from.empty()) {
       staged->run_script("PRAGMA main.user_version = 0");  // so that the file has its first page
     } else {

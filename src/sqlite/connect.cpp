@@ -82,7 +82,9 @@ Target target_for(const DbPoolOptions& options, fs::path file, int flags) {
   return target;
 }
 
-void configure(Session& session, const DbPoolOptions& options, Role role) {
+void configure(Session& session, const Setting& setting, Role role) {
+  const DbPoolOptions& options = setting.options;
+  session.set_strictness(setting.strictness);
   const bool writer = role == Role::Writer;
   if (writer && options.no_lock && !options.read_only) {
     // Without shared memory, a file that was left in WAL mode opens in exclusive mode only.
@@ -94,8 +96,10 @@ void configure(Session& session, const DbPoolOptions& options, Role role) {
                                  options.foreign_keys,
                                  writer ? options.writer_cache_pages : options.reader_cache_pages));
   if (options.on_connect) {
-    const Result<void> done =
-        session.interact(Trust::Setup, [&](Connection& db) { options.on_connect(db, role); });
+    constexpr std::string_view name = "on_connect";
+    const Result<void> done = session.interact(Trust::Setup, {.name = name}, [&](Connection& db) {
+      setting.strictness.check_callback(options.on_connect.run(db, role), name);
+    });
     if (!done) throw SqlError(done.error().with_context("on_connect failed"));
   }
   if (!writer || options.read_only) session.run_script("PRAGMA query_only = ON");

@@ -2,8 +2,7 @@
 
 #include "sqlite/files.hpp"
 #include "sqlite/session.hpp"
-
-#include <copool/sqlite/options.hpp>
+#include "sqlite/setting.hpp"
 
 namespace copool::detail {
 
@@ -16,7 +15,7 @@ void validate(const DbPoolOptions& options);
 Target target_for(const DbPoolOptions& options, fs::path file, int flags);
 
 /// Sets a new connection up for `role`, `on_connect` included.
-void configure(Session& session, const DbPoolOptions& options, Role role);
+void configure(Session& session, const Setting& setting, Role role);
 
 /// Puts the file into the mode that the options ask for, and gives the mode then in effect.
 JournalMode choose_journal_mode(Session& writer, const DbPoolOptions& options);

@@ -20,5 +20,6 @@ detail::CursorHandle Connection::start(std::string_view sql, detail::Params para
 void Connection::begin_savepoint() { session_.run(detail::Control::Savepoint); }
 void Connection::release_savepoint() { session_.run(detail::Control::Release); }
 void Connection::rollback_savepoint() noexcept { session_.rollback_savepoint(); }
+bool Connection::rejects_own_error() const { return session_.rejects_own_error(); }
 
 }  // namespace copool

@@ -71,7 +71,7 @@ void copy_pages(Session& source, Session& target, const Errand& errand) {
     }
     if (++steps % steps_per_sync == 0) sync_so_far(target);
     const int total = sqlite3_backup_pagecount(backup.get());
-    errand.progress({total - sqlite3_backup_remaining(backup.get()), total});
+    errand.report({total - sqlite3_backup_remaining(backup.get()), total});
   }
   backup.reset();
   if (own_transaction) source.rollback();

@@ -2,16 +2,21 @@
 
 #include "sqlite/files.hpp"
 #include "sqlite/session.hpp"
-
-#include <copool/sqlite/options.hpp>
+#include "sqlite/setting.hpp"
 
 namespace copool::detail {
 
 /// What a long operation runs under.
 struct Errand {
-  const DbPoolOptions& options;
+  /// Tells the caller how far a copy has got.
+  void report(Progress progress) const {
+    setting.strictness.check_callback(asked.progress.run(progress), "the progress callback");
+  }
+
+  const Setting& setting;
   StopFlag& stop;
-  ProgressRef progress;
+  OperationOptions asked = {};
+  const DbPoolOptions& options = setting.options;
 };
 
 /// Copies every page of one state of `source` over `target`.

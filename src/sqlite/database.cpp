@@ -68,7 +68,7 @@ void Database::open_file(const StopFlag& stop) {
   identity_ = files::identify(path_);
 
   writer->obey(&stop);
-  configure(*writer, options, Role::Writer);
+  configure(*writer, setting_, Role::Writer);
   warm_up(*writer);
   mode_ = choose_journal_mode(*writer, options);
   if (options.journal == JournalMode::Wal && mode_ != JournalMode::Wal && !options.read_only) {
@@ -111,7 +111,7 @@ std::unique_ptr<Session> Database::connect(Role role, const StopFlag* stop) {
   // Before anything is read: another file must never meet this one's WAL.
   if (moved()) raise(DbError::Acquire, "it was deleted or replaced while the pool had it open");
   session->obey(stop);
-  configure(*session, setting_.options, role);
+  configure(*session, setting_, role);
   if (role == Role::Writer) finish_writer(*session);
   return session;
 }

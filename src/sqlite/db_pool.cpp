@@ -108,7 +108,7 @@ void DbPool::mark_corrupt() const {
       {DbError::Corrupt, engine_->setting().log.name() + " was marked as corrupt by the program"});
 }
 
-void DbPool::set_corruption_callback(std::function<void(bool)> callback) const {
+void DbPool::set_corruption_callback(detail::Callback<bool> callback) const {
   engine_->set_corruption_callback(std::move(callback));
 }
 

@@ -57,7 +57,7 @@ class Engine : public std::enable_shared_from_this<Engine> {
 
   bool is_corrupt() const noexcept { return corrupt_; }
   void mark_corrupt(const DbError& cause);
-  void set_corruption_callback(std::function<void(bool)> callback);
+  void set_corruption_callback(Callback<bool> callback);
 
   const asio::any_io_executor& executor() const noexcept { return executor_; }
   /// Empty if the pool has threads of its own.
@@ -234,7 +234,7 @@ class Engine : public std::enable_shared_from_this<Engine> {
   asio::any_io_executor work_ GUARDED_BY(mutex_);
 
   std::optional<DbError> damage_ GUARDED_BY(mutex_);
-  std::shared_ptr<std::function<void(bool)>> corruption_callback_ GUARDED_BY(mutex_);
+  std::shared_ptr<Callback<bool>> corruption_callback_ GUARDED_BY(mutex_);
   std::deque<bool> unannounced_ GUARDED_BY(mutex_);
 };
 

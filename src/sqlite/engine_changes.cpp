@@ -138,7 +138,7 @@ Rest Engine::change_turn() {
   using Phase = PendingChange::Phase;
   while (true) {
     PendingChange* pending = nullptr;
-    ProgressRef progress;
+    OperationOptions asked;
     bool applying = false;
     bool drain_timed_out = false;
     {
@@ -151,10 +151,10 @@ Rest Engine::change_turn() {
       applying = pending->phase == Phase::Draining;
       pending->phase = applying ? Phase::Applying : Phase::Preparing;
       drain_timed_out = std::exchange(pending->drain_deadline, never) <= step.now;
-      if (pending->caller != nullptr) progress = pending->caller->options.progress;
+      if (pending->caller != nullptr) asked = pending->caller->options;
     }
 
-    const Errand errand{setting_.options, pending->stop, progress};
+    const Errand errand{setting_, pending->stop, asked};
     Result<void> status = attempt([&] {
       if (drain_timed_out && pending->stop.requested()) throw SqlError(drain_timeout());
       throw_if_stopped(pending->stop);
@@ -237,7 +237,7 @@ void Engine::set_corrupt(std::optional<DbError> cause) {
 void Engine::post_announcement() {
   // One at a time, so that they keep their order on an executor with many threads.
   asio::post(executor_, [self = shared_from_this()] {
-    std::shared_ptr<std::function<void(bool)>> callback;
+    std::shared_ptr<Callback<bool>> callback;
     bool corrupt = false;
     {
       const Lock lock(self->mutex_);
@@ -245,7 +245,7 @@ void Engine::post_announcement() {
       corrupt = self->unannounced_.front();
     }
     if (callback) {
-      if (const Result<void> told = attempt([&] { (*callback)(corrupt); }); !told) {
+      if (const Result<void> told = attempt([&] { return callback->run(corrupt); }); !told) {
         self->setting_.log.error("in the corruption callback, {}", told.error().message());
       }
     }
@@ -255,10 +255,9 @@ void Engine::post_announcement() {
   });
 }
 
-void Engine::set_corruption_callback(std::function<void(bool)> callback) {
+void Engine::set_corruption_callback(Callback<bool> callback) {
   // The old one may hold the pool's last handle, so it is destroyed without the lock.
-  auto other =
-      callback ? std::make_shared<std::function<void(bool)>>(std::move(callback)) : nullptr;
+  auto other = callback ? std::make_shared<Callback<bool>>(std::move(callback)) : nullptr;
   const Lock lock(mutex_);
   corruption_callback_.swap(other);
 }

@@ -18,18 +18,18 @@ class ErrandCall final : public Returning<ResultOf<F, Session, const Errand>, Ca
                                                          .transaction = false},
                                              where}),
         owner_(*engine),
-        progress_(options.progress),
+        options_(options),
         work_(std::move(work)) {}
 
  private:
   Result<void> run(Connection&) override {
-    const Errand errand{owner_.setting().options, this->stop, progress_};
+    const Errand errand{owner_.setting(), this->stop, options_};
     return value_.keep(invoke_closure(work_, *owner_.database().existing(errand_seat), errand));
   }
   Out take_result() override { return value_.take(std::move(this->status)); }
 
   Engine& owner_;
-  const ProgressRef progress_;
+  const OperationOptions options_;
   F work_;
   Pending<typename Out::value_type> value_;
 };

@@ -80,7 +80,8 @@ void check_foreign_keys(Connection& db) {
 
 void apply(Session& writer, const Migration& step, bool foreign_keys) {
   const Result<void> done = attempt([&] {
-    or_throw(writer.interact(Trust::Transaction, step));
+    const std::string name = describe(step);
+    or_throw(writer.interact(Trust::Transaction, {.name = name}, step));
     if (foreign_keys) check_foreign_keys(writer.sql());
     writer.run_script(create_record);
     writer.sql().execute(

@@ -95,6 +95,7 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
   struct Loaded {
     Erased value;
     Footprint read;
+    bool may_keep = true;
   };
   struct Query {
     Returning<Result<Loaded>, Call>::Initiation call;
@@ -166,11 +167,14 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
     flight.began = engine_->now();
     flight.changed = {};
     ++metrics_.queries;
-    const auto work = [this, key = flight.key.value](Connection& db) -> Result<Loaded> {
+    const auto work = [this, key = flight.key.value,
+                       where = first.request_.where](Connection& db) -> Result<Loaded> {
       ReadSet reads(Session::of(db));
-      Result<Erased> value = load_(db, key.get());
+      Result<CacheValue> value = load_(db, key.get());
       if (!value) return std::unexpected(std::move(value.error()));
-      return Loaded{std::move(*value), reads.tables()};
+      const bool failed = value->holds_error &&
+                          engine_->setting().strictness.rejects_own_error({where}, "it is cached");
+      return Loaded{std::move(value->value), reads.tables(), !failed};
     };
     auto call = make_operation<ClosureCall<decltype(work)>>(engine_, first.request_, work);
     if (first.scope_.state) call->join(first.scope_);
@@ -188,7 +192,7 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
     {
       const Lock lock(mutex_);
       const bool stale = result ? flight.changed.affects(result->read) : !flight.changed.empty();
-      if (result && !stale) keep(flight, *result);
+      if (result && !stale && result->may_keep) keep(flight, *result);
 
       for (std::size_t left = flight.waiters.size(); left > 0; --left) {
         auto& lookup = static_cast<LookupBase&>(*flight.waiters.pop());

@@ -127,7 +127,8 @@ sqlite3* Session::lend() noexcept {
   return db_;
 }
 
-void Session::enter(Trust trust) noexcept {
+void Session::enter(Trust trust, const Caller& caller) noexcept {
+  caller_ = caller;
   policy_.trust = trust;
   policy_.saw_control = false;
   lent_ = false;

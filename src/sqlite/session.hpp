@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/strictness.hpp"
 #include "sqlite/failure.hpp"
 #include "sqlite/policy.hpp"
 #include "sqlite/statement.hpp"
@@ -61,12 +62,18 @@ class Session {
   void obey(const StopFlag* stop) noexcept { stop_ = stop; }
   void set_busy_timeout(Duration timeout) noexcept { busy_timeout_ = timeout; }
   void set_wal_hook(WalHook hook);
+  /// Needed before any of the user's code runs.
+  void set_strictness(const Strictness& strictness) noexcept { strictness_ = &strictness; }
+  /// On a reader there is nothing to roll back, and so nothing to warn of.
+  bool rejects_own_error() const {
+    return !policy_.read_only && strictness_->rejects_own_error(caller_);
+  }
 
   /// Runs the user's code, and cleans up after it. An error that dooms the call wins over what
   /// `work` gives, even if `work` swallowed it.
   template <class F>
-  Result<void> interact(Trust trust, F&& work) noexcept {
-    enter(trust);
+  Result<void> interact(Trust trust, const Caller& caller, F&& work) noexcept {
+    enter(trust, caller);
     Result<void> result;
     try {
       result = invoke_closure(work, connection_);
@@ -133,7 +140,7 @@ class Session {
   bool stopping() const noexcept { return stop_ != nullptr && stop_->requested(); }
   bool wait_for_lock(int attempts) noexcept;
 
-  void enter(Trust trust) noexcept;
+  void enter(Trust trust, const Caller& caller) noexcept;
   void leave(Result<void>& result) noexcept;
   void check_may_run();
   /// Prepares the first statement of `sql`, and leaves the rest there. With `whole`, it is meant to
@@ -146,6 +153,8 @@ class Session {
   sqlite3* db_ = nullptr;
   Connection connection_{*this};
   const StopFlag* stop_ = nullptr;
+  const Strictness* strictness_ = nullptr;
+  Caller caller_;
   Policy policy_;
   StatementCache statements_;
   std::array<Prepared, 8> controls_;

@@ -1,10 +1,10 @@
 // How a session runs statements: a closure's, and the pool's own for transactions.
 
+#include "core/utf8.hpp"
 #include "sqlite/session.hpp"
 #include "sqlite/sql_text.hpp"
 
 #include <algorithm>
-#include <boost/locale/utf.hpp>
 #include <tuple>
 #include <utility>
 
@@ -31,13 +31,9 @@ void check_text(std::string_view sql) {
           at);
   }
   // SQLite would store a literal in another encoding as it is, for every later reader to trip on.
-  namespace utf = boost::locale::utf;
-  for (auto at = sql.begin(); at != sql.end();) {
-    const auto start = at;
-    if (!utf::is_valid_codepoint(utf::utf_traits<char>::decode(at, sql.end()))) {
-      raise(DbError::Sql, "line {} of the SQL text is not UTF-8: save it as UTF-8",
-            1 + std::count(sql.begin(), start, '\n'));
-    }
+  if (const std::size_t at = find_invalid_utf8(sql); at != std::string_view::npos) {
+    raise(DbError::Sql, "line {} of the SQL text is not UTF-8: save it as UTF-8",
+          1 + std::ranges::count(sql.substr(0, at), '\n'));
   }
   if (!std::in_range<int>(sql.size())) raise(DbError::Sql, "the SQL text is too long");
 }
@@ -85,6 +81,7 @@ CursorHandle Session::start(std::string_view sql, std::span<const Param> params,
   CursorHandle cursor(*statement);
   if (recorded_ != nullptr) recorded_->emplace(sql);
   statement->bind(params, copy);
+  if (policy_.trust != Trust::Pool) strictness_->check(params, sql, caller_);
   return cursor;
 }
 

@@ -63,7 +63,7 @@ void Storage::move_to(const fs::path& path, StopFlag& stop) {
 void Storage::swap_in(std::unique_ptr<files::Scratch> scratch, bool corrupt, const Errand& errand) {
   if (in_memory()) {
     const auto fill = [&](Session& memory) {
-      copy_pages(*open_staged(scratch->file(), errand), memory, {errand.options, errand.stop, {}});
+      copy_pages(*open_staged(scratch->file(), errand), memory, {setting_, errand.stop});
     };
     return adopt(std::make_unique<Database>(setting_, path_, errand.stop, fill));
   }

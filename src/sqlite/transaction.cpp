@@ -5,7 +5,8 @@ namespace {
 
 Result<void> run_closure(Session& session, Trust trust, Call& call) {
   if (call.upkeep) return call.run(session.sql());
-  return session.interact(trust, [&](Connection& db) { return call.run(db); });
+  return session.interact(trust, {call.request.where},
+                          [&](Connection& db) { return call.run(db); });
 }
 
 Session& writer_for(Database& database, const Call& call) {

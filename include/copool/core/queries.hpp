@@ -66,6 +66,7 @@ class Queries {
 
   /// Runs `f()` or `f(connection)` all or nothing, and gives what it returns. A throw, which
   /// passes through, or a returned `Result` that is an error undoes the work of `f` alone.
+  /// Under the option `strict`, so does a `std::expected` with an error of any other type.
   template <class F>
   auto savepoint(F&& f) {
     const auto run = [&] {
@@ -75,6 +76,7 @@ class Queries {
         return std::invoke(f);
       }
     };
+    static_assert(detail::refuse_coroutine<decltype(run())>());
     Savepoint point(self());
     if constexpr (std::is_void_v<decltype(run())>) {
       run();
@@ -84,13 +86,14 @@ class Queries {
       if constexpr (detail::is_result<decltype(result)>) {
         if (!result) return result;
       }
-      point.release();
+      if (!detail::ConnectionAccess::must_roll_back(self(), result)) point.release();
       return result;
     }
   }
 
  private:
-  // `Self` provides start, begin_savepoint, release_savepoint and rollback_savepoint.
+  // `Self` provides start, begin_savepoint, release_savepoint, rollback_savepoint and
+  // rejects_own_error.
   friend Self;
   Queries() = default;
   Self& self() { return static_cast<Self&>(*this); }

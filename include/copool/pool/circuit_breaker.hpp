@@ -29,6 +29,9 @@ struct CircuitBreakerOptions {
   std::string name = "breaker";
   /// Unset, spdlog's default logger.
   std::shared_ptr<spdlog::logger> logger = nullptr;
+  /// Whether a `std::expected` with an error of your own type is a failure, which `is_failure` sees
+  /// as `Other`. Otherwise it counts as a success, and a warning is logged once.
+  bool strict = false;
 };
 
 namespace detail {
@@ -45,6 +48,8 @@ class Pass {
 
   /// `error` is null for a success.
   void report(const DbError* error);
+  /// The call returned an error of the user's own type.
+  void report_own_error();
 
  private:
   Pass(std::shared_ptr<Circuit> circuit, std::uint64_t era) noexcept
@@ -106,10 +111,10 @@ class CircuitBreaker {
       const DbError error = detail::current_error("the guarded call");
       outcome.emplace(std::unexpect, cancelled() ? error.with_kind(DbError::Cancelled) : error);
     }
-    if (outcome->has_value()) {
+    if (!detail::holds_error(&*outcome)) {
       pass->report(nullptr);
     } else if (!cancelled()) {
-      pass->report(&outcome->error());
+      outcome->has_value() ? pass->report_own_error() : pass->report(&outcome->error());
     }
     co_return std::move(*outcome);
   }

@@ -82,9 +82,9 @@ class Pool {
     co_return std::make_unique<Slot>(std::move(*made));
   }
 
-  static std::function<void(detail::Slot&)> unbox(std::function<void(C&)> hook) {
+  static detail::Callback<detail::Slot&> unbox(detail::Callback<C&> hook) {
     if (!hook) return nullptr;
-    return [inner = std::move(hook)](detail::Slot& slot) { inner(Slot::in(slot)); };
+    return [inner = std::move(hook)](detail::Slot& slot) { return inner.run(Slot::in(slot)); };
   }
 
   static detail::Driver driver(Connect connect, Hooks<C> hooks) {

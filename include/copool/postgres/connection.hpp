@@ -29,6 +29,7 @@ class PgConnection : public Queries<PgConnection> {
 
  private:
   friend Queries<PgConnection>;
+  friend detail::ConnectionAccess;
   friend detail::PgSession;
 
   explicit PgConnection(detail::PgSession& session) : session_(session) {}
@@ -37,6 +38,7 @@ class PgConnection : public Queries<PgConnection> {
   void begin_savepoint();
   void release_savepoint();
   void rollback_savepoint() noexcept;
+  bool rejects_own_error() const;
 
   detail::PgSession& session_;
 };

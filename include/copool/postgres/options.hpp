@@ -28,6 +28,8 @@ struct PgPoolOptions {
   /// Also the server's `application_name`, unless the connection string sets that.
   std::string name = "postgres";
   std::shared_ptr<spdlog::logger> logger = nullptr;
+  /// Makes an error of input that is almost always a mistake. Otherwise it is logged.
+  bool strict = false;
 };
 
 }  // namespace copool

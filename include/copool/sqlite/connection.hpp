@@ -33,6 +33,7 @@ class Connection : public Queries<Connection> {
 
  private:
   friend Queries;
+  friend detail::ConnectionAccess;
   friend detail::Session;
 
   explicit Connection(detail::Session& session) : session_(session) {}
@@ -41,6 +42,7 @@ class Connection : public Queries<Connection> {
   void begin_savepoint();
   void release_savepoint();
   void rollback_savepoint() noexcept;
+  bool rejects_own_error() const;
 
   detail::Session& session_;
 };

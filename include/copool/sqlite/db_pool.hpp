@@ -148,8 +148,9 @@ class DbPool {
   /// While this is true, calls give `Corrupt`. A reopen, reset or replace that succeeds clears it.
   bool is_corrupt() const noexcept;
   void mark_corrupt() const;
-  /// `callback` runs on the pool's executor, once for each change of `is_corrupt()`, in order.
-  void set_corruption_callback(std::function<void(bool corrupt)> callback) const;
+  /// `callback(corrupt)` runs on the pool's executor, once for each change of `is_corrupt()`, in
+  /// order.
+  void set_corruption_callback(detail::Callback<bool> callback) const;
 
   /// The mode in effect, or `Unknown` if no database is open.
   JournalMode journal_mode() const noexcept;

@@ -16,14 +16,17 @@ class Migration {
   /// `sql` is a script, as for `Connection::execute_script`. Versions start at 1.
   Migration(std::int64_t version, std::string name, std::string sql);
 
-  /// `step` fails by throwing, or by returning a `Result` that is an error.
+  /// `step` fails by throwing, or by returning a `Result` that is an error. Under the option
+  /// `strict`, so does a `std::expected` with an error of any other type.
   template <std::invocable<Connection&> F>
   Migration(std::int64_t version, std::string name, F step)
       : version_(version),
         name_(std::move(name)),
         step_([run = std::move(step)](Connection& db) mutable {
-          if (auto result = detail::invoke_closure(run, db); !result) {
-            throw SqlError(result.error());
+          const auto result = detail::invoke_closure(run, db);
+          if (!result) throw SqlError(result.error());
+          if (detail::ConnectionAccess::must_roll_back(db, result)) {
+            throw SqlError({DbError::Other, detail::own_error().message()});
           }
         }) {}
 

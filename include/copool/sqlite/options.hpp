@@ -1,6 +1,7 @@
 #pragma once
 
 #include <copool/core/call_options.hpp>
+#include <copool/core/detail/callback.hpp>
 #include <copool/sqlite/migration.hpp>
 
 #include <boost/asio/any_io_executor.hpp>
@@ -16,6 +17,10 @@ class logger;
 }
 
 namespace copool {
+
+namespace detail {
+struct Errand;
+}
 
 enum class JournalMode : std::uint8_t {
   Unknown,  ///< Reported by a pool that is not open.
@@ -65,8 +70,9 @@ struct DbPoolOptions {
   ReadGate read_gate = ReadGate::Reject;
 
   /// Runs on every new connection, on its blocking thread, perhaps on several at once. It is the
-  /// place for functions, collations, ATTACH and lasting pragmas.
-  std::function<void(Connection&, Role)> on_connect = nullptr;
+  /// place for functions, collations, ATTACH and lasting pragmas. It is a
+  /// `std::function<void(Connection&, Role)>`.
+  detail::Callback<Connection&, Role> on_connect = nullptr;
   /// Where closures run, such as an `asio::thread_pool`'s executor. Empty: the pool's own threads.
   boost::asio::any_io_executor blocking_executor = nullptr;
   /// Applied at `open` and at every swap, before any call runs.
@@ -92,6 +98,11 @@ struct DbPoolOptions {
   /// How long a connection's thread polls for its next call, and the event loop for a quick result,
   /// before sleeping. Each does so only while that has been paying off. Zero: never.
   Duration spin = std::chrono::microseconds(100);
+
+  /// Makes an error of input that is almost always a mistake, such as a misspelt name in double
+  /// quotes, and rolls back a closure that returns an error of its own type. Otherwise each is
+  /// logged once. Turn it on in new programs.
+  bool strict = false;
 };
 
 /// How far a copy has got, in pages.
@@ -108,15 +119,21 @@ class ProgressRef {
     requires std::is_object_v<F> && (!std::same_as<std::remove_const_t<F>, ProgressRef>)
   ProgressRef(F& callback)
       : target_(const_cast<std::remove_const_t<F>*>(std::addressof(callback))),
-        call_([](void* target, Progress progress) { (*static_cast<F*>(target))(progress); }) {}
+        call_([](void* target, Progress progress) {
+          return detail::invoke_for_error(*static_cast<F*>(target), progress);
+        }) {}
 
-  void operator()(Progress progress) const {
-    if (call_ != nullptr) call_(target_, progress);
-  }
+  void operator()(Progress progress) const { static_cast<void>(run(progress)); }
 
  private:
+  friend detail::Errand;
+
+  Result<void> run(Progress progress) const {
+    return call_ != nullptr ? call_(target_, progress) : Result<void>();
+  }
+
   void* target_ = nullptr;
-  void (*call_)(void*, Progress) = nullptr;
+  Result<void> (*call_)(void*, Progress) = nullptr;
 };
 
 /// Settings for a long operation, such as a backup or a restore.
@@ -125,6 +142,9 @@ struct OperationOptions {
   Duration timeout = no_timeout;
   /// Called on a blocking thread as pages are copied. If it throws, the operation fails.
   ProgressRef progress = {};
+  /// Lets a restore use a file with a fault that SQL can repair, such as an index that needs
+  /// REINDEX or a row that breaks a constraint. The fault is logged. Damage is still refused.
+  bool allow_repairable_faults = false;
 };
 
 static_assert(std::is_trivially_destructible_v<OperationOptions>);

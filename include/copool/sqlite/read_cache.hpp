@@ -33,13 +33,15 @@ class ReadCache {
   /// on several threads at once and after its caller has gone, so it must own what it uses.
   template <std::invocable<Connection&, const K&> F>
   ReadCache(const DbPool& pool, F load, ReadCacheOptions options = {})
-      : cache_(
-            pool, options,
-            [inner = std::move(load)](Connection& db, const void* key) -> Result<detail::Erased> {
-              auto loaded = detail::invoke_closure(inner, db, *static_cast<const K*>(key));
-              if (!loaded) return std::unexpected(std::move(loaded.error()));
-              return std::make_shared<const V>(std::move(*loaded));
-            }) {}
+      : cache_(pool, options,
+               [inner = std::move(load)](Connection& db,
+                                         const void* key) -> Result<detail::CacheValue> {
+                 auto loaded = detail::invoke_closure(inner, db, *static_cast<const K*>(key));
+                 if (!loaded) return std::unexpected(std::move(loaded.error()));
+                 const bool holds_error = detail::holds_error(&loaded);
+                 return detail::CacheValue{std::make_shared<const V>(std::move(*loaded)),
+                                           holds_error};
+               }) {}
 
   /// The value for `key`. Concurrent misses share one query, which runs with the `options` of the
   /// first and goes on if that caller cancels. Errors are those of `try_read`.

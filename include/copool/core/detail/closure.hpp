@@ -2,6 +2,7 @@
 
 #include <copool/core/error.hpp>
 
+#include <coroutine>
 #include <functional>
 #include <optional>
 #include <type_traits>
@@ -23,6 +24,45 @@ inline constexpr bool is_rows = false;
 template <class T>
 inline constexpr bool is_rows<Rows<T>> = true;
 
+template <class Returned>
+constexpr bool refuse_coroutine() {
+  static_assert(
+      !requires { typename std::coroutine_traits<Returned>::promise_type; },
+      "copool: this function cannot be a coroutine. copool calls it and does not await what it "
+      "returns, so its body would never run. Remove co_await and co_return from it, and do the "
+      "asynchronous work before or after the call.");
+  return true;
+}
+
+/// Whether a value is a `std::expected` with an error, of any type and at any depth.
+constexpr bool holds_error(const void*) noexcept { return false; }
+template <class E>
+constexpr bool holds_error(const std::unexpected<E>*) noexcept {
+  return true;
+}
+template <class T, class E>
+constexpr bool holds_error(const std::expected<T, E>* value) noexcept {
+  if constexpr (std::is_void_v<T>) {
+    return !value->has_value();
+  } else {
+    return !value->has_value() || detail::holds_error(std::addressof(**value));
+  }
+}
+
+/// Stands for an error of the user's own type while its work is rolled back.
+DbError own_error();
+bool is_own_error(const DbError& error) noexcept;
+
+/// Lets templates reach the private side of any database's connection.
+struct ConnectionAccess {
+  /// Whether the work of a function that returned `value` must be rolled back. If the value holds
+  /// an error of the user's own type, that is so under `strict`; otherwise a warning is logged.
+  template <class Db, class T>
+  static bool must_roll_back(Db& db, const T& value) {
+    return detail::holds_error(std::addressof(value)) && db.rejects_own_error();
+  }
+};
+
 /// What a call gives for the closure `F(Args&...)`: a `Result`, and never a nested one.
 template <class F, class... Args>
 struct ClosureTraits {
@@ -32,6 +72,7 @@ struct ClosureTraits {
       "[&](copool::Connection& db) {...}, or copool::PgConnection& for a PgPool.");
   using Returned = std::remove_cvref_t<std::invoke_result_t<std::decay_t<F>&, Args&...>>;
   using Outcome = std::conditional_t<is_result<Returned>, Returned, Result<Returned>>;
+  static_assert(refuse_coroutine<typename Outcome::value_type>());
   static_assert(!is_rows<typename Outcome::value_type>,
                 "copool: the range from query() ends with its closure. Return query_all().");
 };
@@ -65,9 +106,19 @@ class Pending {
     return {};
   }
 
-  /// The value that was kept, unless `status` is an error.
+  /// The same for a user's closure on `db`. Gives `own_error()` if its work must be rolled back.
+  template <class Db>
+  Result<void> keep(Result<T>&& result, Db& db) {
+    Result<void> kept = keep(std::move(result));
+    if (kept && value_ && ConnectionAccess::must_roll_back(db, *value_)) {
+      return std::unexpected(own_error());
+    }
+    return kept;
+  }
+
+  /// The value that was kept, unless `status` is an error other than `own_error()`.
   Result<T> take(Result<void>&& status) {
-    if (!status) return std::unexpected(std::move(status.error()));
+    if (!status && !is_own_error(status.error())) return std::unexpected(std::move(status.error()));
     if constexpr (std::is_void_v<T>) {
       return {};
     } else {

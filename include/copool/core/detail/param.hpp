@@ -19,6 +19,11 @@ inline constexpr bool is_optional = false;
 template <class T>
 inline constexpr bool is_optional<std::optional<T>> = true;
 
+/// Not `signed char` or `unsigned char`, which are the 8-bit integers.
+template <class T>
+concept Character = std::same_as<T, char> || std::same_as<T, wchar_t> || std::same_as<T, char8_t> ||
+                    std::same_as<T, char16_t> || std::same_as<T, char32_t>;
+
 template <class T>
 concept HasValueTraits = requires { typename ValueTraits<T>::Stored; };
 
@@ -59,6 +64,8 @@ class Param {
 
   /// Empty for a positional parameter.
   std::string_view name;
+  /// It was made from a character, such as 'A', and holds that character's code.
+  bool from_character = false;
 
  private:
   enum class Type : std::uint8_t { Null, Boolean, Integer, Natural, Real, Text, Binary };
@@ -90,6 +97,10 @@ Param to_param(const T& value) {
     return Param(nullptr);
   } else if constexpr (std::same_as<T, bool>) {
     return Param(value);
+  } else if constexpr (Character<T>) {
+    Param param(static_cast<std::int64_t>(value));
+    param.from_character = true;
+    return param;
   } else if constexpr (std::signed_integral<T>) {
     return Param(std::int64_t{value});
   } else if constexpr (std::unsigned_integral<T>) {

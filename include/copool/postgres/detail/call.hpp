@@ -62,7 +62,7 @@ class PgCall final : public Returning<ResultOf<F, PgConnection>, PgCallBase> {
 
  private:
   Result<void> invoke(PgConnection& connection) override {
-    return value_.keep(invoke_closure(closure_, connection));
+    return value_.keep(invoke_closure(closure_, connection), connection);
   }
   ResultOf<F, PgConnection> take_result() override { return value_.take(std::move(this->status_)); }
 

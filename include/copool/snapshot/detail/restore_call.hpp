@@ -8,6 +8,7 @@
 namespace copool::detail {
 
 class Shelf;
+struct Setting;
 
 /// A write whose closure also has a snapshot open.
 class RestoreCallBase : public Call {
@@ -19,7 +20,7 @@ class RestoreCallBase : public Call {
   virtual Result<void> run_with(Connection& snapshot, Connection& live) = 0;
   Result<void> run(Connection& live) final;
 
-  const DbPoolOptions& pool_options_;
+  const Setting& setting_;
   const std::shared_ptr<Shelf> shelf_;
   const std::string id_;
 };
@@ -36,7 +37,7 @@ class RestoreCall final : public Returning<ResultOf<F, Connection, Connection>, 
 
  private:
   Result<void> run_with(Connection& snapshot, Connection& live) override {
-    return value_.keep(invoke_closure(closure_, snapshot, live));
+    return value_.keep(invoke_closure(closure_, snapshot, live), live);
   }
   Out take_result() override { return value_.take(std::move(this->status)); }
 

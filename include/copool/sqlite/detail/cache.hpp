@@ -23,9 +23,16 @@ struct CacheKey {
   bool operator==(const CacheKey& other) const { return equal(value.get(), other.value.get()); }
 };
 
+/// What a cache's `load` function returned.
+struct CacheValue {
+  Erased value;
+  /// It is a `std::expected` with an error of the user's own type.
+  bool holds_error = false;
+};
+
 class CacheHandle {
  public:
-  using Load = std::function<Result<Erased>(Connection&, const void* key)>;
+  using Load = std::function<Result<CacheValue>(Connection&, const void* key)>;
   CacheHandle(const DbPool& pool, const ReadCacheOptions& options, Load load);
   // There is no move, so that no handle is ever empty.
   CacheHandle(const CacheHandle&) = default;

@@ -73,7 +73,9 @@ class ClosureCall final : public Returning<Out, Call> {
  private:
   using Value = ValueOf<F, Connection>;
 
-  Result<void> run(Connection& db) override { return value_.keep(invoke_closure(closure_, db)); }
+  Result<void> run(Connection& db) override {
+    return value_.keep(invoke_closure(closure_, db), db);
+  }
 
   Out take_result() override {
     if constexpr (is_result<Out>) {
