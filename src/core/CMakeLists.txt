@@ -4,6 +4,7 @@ target_sources(copool PRIVATE
   cpu.cpp
   cursor.cpp
   error.cpp
+  fork.cpp
   log.cpp
   loop.cpp
   meter.cpp

@@ -1,14 +1,20 @@
 #pragma once
 
 #include <cstddef>
+#include <optional>
+#include <string>
 
 namespace copool::detail {
 
 /// Keeps data that different threads write on different cache lines.
 inline constexpr std::size_t cache_line = 64;
 
-/// How many threads this process can run at once.
+/// How many threads this process can keep running at once.
 std::size_t usable_cores() noexcept;
+
+/// The whole cores, but at least one, that this process's cgroups allow it. Nothing if they set no
+/// quota. `root` is the root folder, which holds /proc and /sys.
+std::optional<std::size_t> cgroup_cores(const std::string& root);
 
 /// One beat of a spin loop.
 inline void relax() noexcept {

@@ -1,8 +1,36 @@
 #include "core/log.hpp"
 
+#include "core/fork.hpp"
+
 #include <spdlog/spdlog.h>
 
 namespace copool::detail {
+namespace {
+
+/// Holds off a fork while it exists, since the child would find the logger locked for good.
+class LogInUse {
+ public:
+  LogInUse() {
+    const Lock lock(users().mutex);
+    ++users().count;
+  }
+  LogInUse(const LogInUse&) = delete;
+  LogInUse& operator=(const LogInUse&) = delete;
+  ~LogInUse() { --users().count; }
+
+ private:
+  struct Users {
+    Mutex mutex;
+    std::atomic<int> count = 0;
+    ForkHandler at_fork{[this] { count = 0; }, {{mutex, [this] { return count == 0; }}}};
+  };
+  static Users& users() {
+    static Users& instance = *new Users;
+    return instance;
+  }
+};
+
+}  // namespace
 
 std::string Log::name() const {
   const Lock lock(mutex_);
@@ -15,6 +43,7 @@ void Log::rename(std::string name) {
 }
 
 void Log::write(bool is_error, std::string_view text) const {
+  const LogInUse in_use;
   if (const auto logger = logger_ ? logger_ : spdlog::default_logger()) {
     logger->log(is_error ? spdlog::level::err : spdlog::level::warn, "copool {}: {}", name(), text);
   }

@@ -23,6 +23,8 @@ class Log {
 
   std::string name() const;
   void rename(std::string name);
+  /// For the owner's `ForkHandler`.
+  Mutex& mutex() const noexcept { return mutex_; }
 
   template <class... Args>
   void warn(fmt::format_string<Args...> format, Args&&... args) const {

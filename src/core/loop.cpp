@@ -183,7 +183,24 @@ void Loop::complete(Operation& operation) {
   operation.complete();
 }
 
+void Loop::reset_in_child() COPOOL_ANNOTATE(no_thread_safety_analysis) {
+  std::construct_at(&threads_);  // those threads are not here, and can never be joined
+  std::vector<Operation*> failed;
+  for (Operation& operation : roster_) {
+    // After a second fork, one that the first left to be delivered must not be listed again.
+    if (operation.delivered_ || !operation.fail_after_fork()) continue;
+    operation.delivered_ = true;
+    failed.push_back(&operation);
+  }
+  if (!failed.empty()) ForkHandler::defer([failed] { Operation::deliver(failed); });
+}
+
+void Loop::notify_fork(asio::execution_context::fork_event event) {
+  if (event == asio::execution_context::fork_child) ForkHandler::run_deferred();
+}
+
 void Loop::shutdown() {
+  ForkHandler::run_deferred();
   {
     const Lock lock(inbox_mutex_);
     shutting_down_ = true;

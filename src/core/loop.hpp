@@ -1,6 +1,7 @@
 #pragma once
 
 #include "core/clock.hpp"
+#include "core/fork.hpp"
 #include "core/mutex.hpp"
 #include "core/spin.hpp"
 #include "core/tenancy.hpp"
@@ -61,6 +62,8 @@ class Loop final : public asio::execution_context::service {
   void stay_awake();
   static void complete(Operation& operation);
   void shutdown() override;
+  void notify_fork(asio::execution_context::fork_event event) override;
+  void reset_in_child();
 
   std::shared_ptr<Clock> clock_ = make_steady_clock();
   const std::shared_ptr<Tenants> tenants_ = std::make_shared<Tenants>();
@@ -92,6 +95,9 @@ class Loop final : public asio::execution_context::service {
   /// Threads inside `asio::post`, which may touch the context after the handler has run.
   std::atomic<int> posting_ = 0;
   std::condition_variable_any delivered_;
+
+  const ForkHandler at_fork_{[this] { reset_in_child(); },
+                             {roster_mutex_, {inbox_mutex_, [this] { return posting_ == 0; }}}};
 };
 
 }  // namespace copool::detail

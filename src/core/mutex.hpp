@@ -27,6 +27,10 @@ class COPOOL_CAPABILITY Mutex {
   void lock() ACQUIRES() {
     if (!try_lock()) wait_and_lock();
   }
+  bool try_lock() noexcept {
+    int expected = free;
+    return state_.compare_exchange_strong(expected, held, std::memory_order_acquire);
+  }
   void unlock() RELEASES() {
     if (state_.exchange(free, std::memory_order_release) == awaited) state_.notify_one();
   }
@@ -36,10 +40,6 @@ class COPOOL_CAPABILITY Mutex {
   static constexpr int held = 1;
   static constexpr int awaited = 2;
 
-  bool try_lock() noexcept {
-    int expected = free;
-    return state_.compare_exchange_strong(expected, held, std::memory_order_acquire);
-  }
   void wait_and_lock() noexcept {
     for (int spin = 0; spin < 200; ++spin) {
       relax();

@@ -39,11 +39,13 @@ OwnedOperation& OwnedOperation::operator=(OwnedOperation&& other) noexcept {
 
 void OwnedOperation::launch(const executor_type& caller, asio::cancellation_slot slot,
                             Operation::Handler&& handler) {
+  ForkHandler::run_deferred();
   std::unique_ptr<Operation> operation(std::exchange(operation_, nullptr));
   operation->handler_ = std::move(handler);
   if (!Loop::of(caller).enlist(*operation, caller)) return;
   if (slot.is_connected()) {
     slot.assign([target = operation.get()](asio::cancellation_type type) {
+      ForkHandler::run_deferred();
       if (type != asio::cancellation_type::none) target->cancel(Stop::Cancelled);
     });
     operation->slot_ = slot;

@@ -1,6 +1,7 @@
 #include "core/strand.hpp"
 
 #include "core/bell.hpp"
+#include "core/fork.hpp"
 #include "core/mutex.hpp"
 #include "core/spin.hpp"
 #include "core/thread_group.hpp"
@@ -46,6 +47,13 @@ class Strand::State : public std::enable_shared_from_this<State> {
 
  private:
   using Guard = std::unique_lock<Mutex>;
+
+  /// The thread is gone, so the next wake starts another.
+  void reset_in_child() {
+    std::construct_at(&mutex_);
+    spin_ = {};
+    scheduled_ = in_turn_ = sleeping_ = false;
+  }
 
   bool schedule() noexcept {
     try {
@@ -130,6 +138,7 @@ class Strand::State : public std::enable_shared_from_this<State> {
   bool sleeping_ = false;
   bool retiring_ = false;
   bool stopped_ = false;
+  const ForkHandler at_fork_{[this] { reset_in_child(); }};
 };
 
 Strand::Strand(boost::asio::any_io_executor shared, ThreadGroup& threads, Turn turn, Duration spin)

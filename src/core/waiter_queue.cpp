@@ -14,6 +14,13 @@ void WaiterQueue::push(Waiter& waiter) noexcept {
   }
 }
 
+void WaiterQueue::insert(Waiter& waiter,
+                         const std::function<bool(const Waiter&)>& is_later) noexcept {
+  const auto next = std::ranges::find_if(arrivals_, is_later);
+  push(waiter);
+  arrivals_.splice(next, arrivals_, arrivals_.iterator_to(waiter));
+}
+
 void WaiterQueue::remove(Waiter& waiter) noexcept {
   arrivals_.erase(arrivals_.iterator_to(waiter));
   if (waiter.by_deadline.is_linked()) {

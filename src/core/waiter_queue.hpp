@@ -5,6 +5,7 @@
 #include <boost/intrusive/list.hpp>
 #include <boost/intrusive/set.hpp>
 #include <cstddef>
+#include <functional>
 
 namespace copool::detail {
 
@@ -15,6 +16,8 @@ namespace copool::detail {
 class WaiterQueue {
  public:
   void push(Waiter& waiter) noexcept;
+  /// Puts `waiter` ahead of the first one for which `is_later` is true.
+  void insert(Waiter& waiter, const std::function<bool(const Waiter&)>& is_later) noexcept;
   void remove(Waiter& waiter) noexcept;
 
   /// The waiter that came first, or null.

@@ -16,6 +16,17 @@ const asio::any_io_executor& Chore::home() const noexcept { return clerk_->home(
 void Chore::start() noexcept { std::shared_ptr(clerk_)->submit(*this); }
 void Chore::cancel(Stop why) noexcept { std::shared_ptr(clerk_)->cancel(*this, why); }
 
+bool Chore::fail_after_fork() noexcept {
+  forget_queue();
+  std::construct_at(&status, std::unexpect, interrupted_by_fork(/*writes=*/true));
+  return true;
+}
+
+void Clerk::reset_in_child() COPOOL_ANNOTATE(no_thread_safety_analysis) {
+  std::construct_at(&queue_);
+  running_ = nullptr;
+}
+
 std::shared_ptr<Clerk> Clerk::create(const asio::any_io_executor& home,
                                      const asio::any_io_executor& blocking) {
   auto clerk = std::make_shared<Clerk>();
@@ -50,6 +61,7 @@ void Clerk::submit(Chore& chore) noexcept {
 void Clerk::cancel(Chore& chore, Stop why) noexcept {
   {
     const Lock lock(mutex_);
+    chore.stop.request(why);
     if (!chore.queued()) return;
     queue_.remove(chore);
   }
@@ -61,10 +73,18 @@ Chore* Clerk::next() {
   return static_cast<Chore*>(queue_.pop());
 }
 
+void Clerk::set_running(Chore* chore) {
+  const Lock lock(mutex_);
+  running_ = chore;
+  if (evicted_ && chore != nullptr) chore->stop.request(Stop::Abandoned);
+}
+
 Rest Clerk::turn() {
   Chore* const chore = next();
   if (chore == nullptr) return Rest::Retire;
+  set_running(chore);
   chore->status = attempt([&] { chore->run(); });
+  set_running(nullptr);
   chore->deliver();
   return Rest::Yield;
 }
@@ -73,6 +93,7 @@ void Clerk::evict() noexcept {
   {
     const Lock lock(mutex_);
     evicted_ = true;
+    if (running_ != nullptr) running_->stop.request(Stop::Abandoned);
   }
   strand_->stop();
   while (Chore* chore = next()) fail(*chore, stop_error(Stop::Abandoned));

@@ -10,7 +10,7 @@ namespace copool::detail {
 
 class Clerk;
 
-/// A short piece of blocking work. It can be cancelled until it starts.
+/// A short piece of blocking work. It can be cancelled until it starts, and where it heeds `stop`.
 class Chore : public Operation, public Waiter {
  public:
   explicit Chore(std::shared_ptr<Clerk> clerk) : clerk_(std::move(clerk)) {}
@@ -19,6 +19,7 @@ class Chore : public Operation, public Waiter {
   /// Throws if it fails.
   virtual void run() = 0;
   Result<void> status;
+  StopFlag stop;
 
  protected:
   const std::shared_ptr<Clerk> clerk_;
@@ -26,6 +27,7 @@ class Chore : public Operation, public Waiter {
  private:
   void start() noexcept final;
   void cancel(Stop why) noexcept final;
+  bool fail_after_fork() noexcept final;
 };
 
 /// Runs chores in order, on a strand that has a thread only while there are any.
@@ -41,8 +43,10 @@ class Clerk final : public Tenant {
 
  private:
   Chore* next();
+  void set_running(Chore* chore);
   Rest turn();
   void evict() noexcept override;
+  void reset_in_child();
 
   std::array<Tenants::Tenancy, 3> tenancies_;
   /// Drops the home executor when its context goes, which need not be the first to.
@@ -54,7 +58,9 @@ class Clerk final : public Tenant {
 
   Mutex mutex_;
   WaiterQueue queue_ GUARDED_BY(mutex_);
+  Chore* running_ GUARDED_BY(mutex_) = nullptr;
   bool evicted_ GUARDED_BY(mutex_) = false;
+  const ForkHandler at_fork_{[this] { reset_in_child(); }, {mutex_}};
 };
 
 }  // namespace copool::detail

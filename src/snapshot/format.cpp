@@ -5,6 +5,7 @@
 #include <spdlog/fmt/chrono.h>
 
 #include <algorithm>
+#include <ctime>
 #include <random>
 
 namespace copool::detail::format {
@@ -51,14 +52,40 @@ void refuse_newer(std::int64_t found, const fs::path& file) {
   }
 }
 
+std::string_view time_in(std::string_view id) { return id.substr(0, id.find('-')); }
+
+std::string id_at(std::time_t time) {
+  return fmt::format("{:%Y%m%dT%H%M%SZ}-{:08x}", fmt::gmtime(time), std::random_device()());
+}
+
+std::string id_a_second_after(const std::string& id) {
+  std::tm time{};
+  ::strptime(id.c_str(), "%Y%m%dT%H%M%SZ", &time);
+  return id_at(::timegm(&time) + 1);
+}
+
 }  // namespace
 
-SnapshotInfo new_snapshot(const fs::path& folder, std::string label) {
+bool is_older(const SnapshotInfo& a, const SnapshotInfo& b) {
+  return std::forward_as_tuple(time_in(a.id), a.created_at, a.id) <
+         std::forward_as_tuple(time_in(b.id), b.created_at, b.id);
+}
+
+SnapshotInfo new_snapshot(const fs::path& folder, std::string label, const DbPoolOptions& options) {
   const system_clock::time_point now = from_micros(to_micros(system_clock::now()));
-  const std::string id =
-      fmt::format("{:%Y%m%dT%H%M%SZ}-{:08x}", fmt::gmtime(system_clock::to_time_t(now)),
-                  std::random_device()());
-  return {id, std::move(label), now, 0, snapshot_path(folder, id)};
+  SnapshotInfo info{id_at(system_clock::to_time_t(now)), std::move(label), now, 0, {}};
+
+  // If the clock has gone back, the time in the id goes on from the newest snapshot's.
+  const std::vector<fs::path> names = files::list(folder);
+  for (auto file = names.rbegin(); file != names.rend(); ++file) {
+    if (!is_snapshot(*file)) continue;
+    if (time_in(file->stem().native().substr(prefix.size())) < time_in(info.id)) break;
+    const Result<SnapshotInfo> other = attempt([&] { return read_meta(*file, options); });
+    if (!other || is_older(*other, info)) continue;
+    if (std::string later = id_a_second_after(other->id); is_id(later)) info.id = std::move(later);
+  }
+  info.path = snapshot_path(folder, info.id);
+  return info;
 }
 
 fs::path snapshot_path(const fs::path& folder, std::string_view id) {

@@ -13,8 +13,10 @@ namespace copool::detail::format {
 
 inline constexpr int version = 1;
 
-/// A new snapshot's id, time and path.
-SnapshotInfo new_snapshot(const fs::path& folder, std::string label);
+/// A new snapshot's id, time and path. It is newer than those in `folder`, whatever the clock says.
+SnapshotInfo new_snapshot(const fs::path& folder, std::string label, const DbPoolOptions& options);
+/// The order in which snapshots were taken.
+bool is_older(const SnapshotInfo& a, const SnapshotInfo& b);
 
 /// Where the snapshot `id` is. Throws if that cannot be an id, so that it never names another file.
 fs::path snapshot_path(const fs::path& folder, std::string_view id);

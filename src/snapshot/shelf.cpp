@@ -1,5 +1,7 @@
 #include "snapshot/shelf.hpp"
 
+#include "sqlite/access.hpp"
+
 #include <algorithm>
 
 namespace copool::detail {
@@ -21,7 +23,7 @@ std::vector<SnapshotInfo> newest_first(Index& index) {
     if (files::exists(info.path)) snapshots.push_back(std::move(info));
   }
   std::ranges::sort(snapshots, [](const SnapshotInfo& a, const SnapshotInfo& b) {
-    return std::tie(a.created_at, a.id) > std::tie(b.created_at, b.id);
+    return format::is_older(b, a);
   });
   return snapshots;
 }
@@ -38,11 +40,11 @@ fs::path Shelf::folder() {
   return folder_;
 }
 
-void Shelf::open() {
+void Shelf::open(const StopFlag& stop) {
   if (given_.empty()) raise(DbError::Other, "the snapshot folder's path is empty");
   const fs::path found = files::resolve(given_);
   files::make_folders(found);
-  const files::FolderLock folder_lock(found);
+  const files::FolderLock folder_lock(found, stop);
   with_index(found, [](Index&) {});
   const Lock lock(mutex_);
   folder_ = found;
@@ -93,15 +95,17 @@ void Shelf::index_files(const fs::path& folder, Index& index, ReconcileReport& r
 SnapshotInfo Shelf::create(Session& source, const fs::path& live, std::string label,
                            const Errand& errand) {
   const fs::path home = folder();
-  SnapshotInfo info = format::new_snapshot(home, std::move(label));
+  SnapshotInfo info = format::new_snapshot(home, std::move(label), setting_->options);
   const files::Scratch scratch(home);
   copy_to_file(source, scratch.file(), errand);
   format::write_meta(open_staged(scratch.file(), errand)->sql(), info);
-  if (live.is_absolute()) files::copy_access(live, scratch.file());
+  if (const auto access = live.is_absolute() ? FileAccess::of(live) : std::nullopt) {
+    access->apply_to(scratch.file(), info.path, log());
+  }
   files::sync(scratch.file());
   info.size_bytes = files::size(scratch.file());
 
-  const files::FolderLock lock(home);
+  const files::FolderLock lock(home, errand.stop);
   seal_or_throw(errand.stop);
   files::rename(scratch.file(), info.path);
   const Result<void> recorded = attempt([&] {
@@ -124,17 +128,17 @@ fs::path Shelf::find(std::string_view id) {
   return format::read_meta(file, setting_->options).path;
 }
 
-std::vector<SnapshotInfo> Shelf::list() {
+std::vector<SnapshotInfo> Shelf::list(const StopFlag& stop) {
   const fs::path home = folder();
-  const files::FolderLock lock(home);
+  const files::FolderLock lock(home, stop);
   std::vector<SnapshotInfo> snapshots;
   with_index(home, [&](Index& index) { snapshots = newest_first(index); });
   return snapshots;
 }
 
-void Shelf::remove(const std::string& id) {
+void Shelf::remove(const std::string& id, const StopFlag& stop) {
   const fs::path home = folder();
-  const files::FolderLock lock(home);
+  const files::FolderLock lock(home, stop);
   remove_locked(home, id);
 }
 
@@ -144,7 +148,7 @@ void Shelf::remove_locked(const fs::path& folder, const std::string& id) {
 
   // The new name is the commit: an index that is rebuilt from the files will see it too.
   files::rename(file, format::removed_path(file));
-  files::confirm_rename(folder);
+  files::confirm_change(folder);
   const auto tidy = [&](const auto& step) {
     if (const Result<void> done = attempt(step); !done) {
       log().warn("snapshot {} is removed, and reconcile will finish: {}", id,
@@ -155,9 +159,9 @@ void Shelf::remove_locked(const fs::path& folder, const std::string& id) {
   tidy([&] { files::remove(format::removed_path(file)); });
 }
 
-std::size_t Shelf::prune(std::size_t keep) {
+std::size_t Shelf::prune(std::size_t keep, const StopFlag& stop) {
   const fs::path home = folder();
-  const files::FolderLock lock(home);
+  const files::FolderLock lock(home, stop);
   std::vector<SnapshotInfo> snapshots;
   with_index(home, [&](Index& index) {
     // A stale row must not pass for one of those that are kept.
@@ -169,9 +173,9 @@ std::size_t Shelf::prune(std::size_t keep) {
   return snapshots.size() - std::min(keep, snapshots.size());
 }
 
-ReconcileReport Shelf::reconcile() {
+ReconcileReport Shelf::reconcile(const StopFlag& stop) {
   const fs::path home = folder();
-  const files::FolderLock lock(home);
+  const files::FolderLock lock(home, stop);
   // First, since on a full disk the index needs the room.
   std::size_t cleared = files::Scratch::sweep(home);
   for (const fs::path& file : files::list(home)) {

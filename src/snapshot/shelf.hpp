@@ -15,15 +15,16 @@ class Shelf {
   Shelf(std::shared_ptr<const Setting> setting, fs::path folder)
       : setting_(std::move(setting)), given_(std::move(folder)) {}
 
-  void open();
+  // A wait for the folder's lock ends when `stop` is requested.
+  void open(const StopFlag& stop);
   SnapshotInfo create(Session& source, const fs::path& live, std::string label,
                       const Errand& errand);
   /// The file of a snapshot that exists and has a format that we know.
   fs::path find(std::string_view id);
-  std::vector<SnapshotInfo> list();
-  void remove(const std::string& id);
-  std::size_t prune(std::size_t keep);
-  ReconcileReport reconcile();
+  std::vector<SnapshotInfo> list(const StopFlag& stop);
+  void remove(const std::string& id, const StopFlag& stop);
+  std::size_t prune(std::size_t keep, const StopFlag& stop);
+  ReconcileReport reconcile(const StopFlag& stop);
 
   const Log& log() const { return setting_->log; }
 

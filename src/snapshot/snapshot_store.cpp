@@ -9,12 +9,12 @@ namespace copool {
 namespace detail {
 namespace {
 
-/// A chore that calls `work(shelf)`.
+/// A chore that calls `work(shelf, stop)`.
 template <class T>
 class ShelfChore : public Returning<Result<T>, Chore> {
  public:
   ShelfChore(const std::shared_ptr<Clerk>& clerk, std::shared_ptr<Shelf> shelf,
-             std::function<T(Shelf&)> work)
+             std::function<T(Shelf&, const StopFlag&)> work)
       : Returning<Result<T>, Chore>(clerk), shelf_(std::move(shelf)), work_(std::move(work)) {}
 
  protected:
@@ -23,14 +23,15 @@ class ShelfChore : public Returning<Result<T>, Chore> {
   const std::shared_ptr<Shelf> shelf_;
 
  private:
-  void run() override { or_throw(value_.keep(invoke_closure(work_, *shelf_))); }
+  void run() override { or_throw(value_.keep(invoke_closure(work_, *shelf_, this->stop))); }
 
-  std::function<T(Shelf&)> work_;
+  std::function<T(Shelf&, const StopFlag&)> work_;
   Pending<T> value_;
 };
 
-void reconcile_and_log(Shelf& shelf) {
-  const Result<ReconcileReport> report = attempt([&] { return shelf.reconcile(); });
+void reconcile_and_log(Shelf& shelf, const StopFlag& stop) {
+  const Result<ReconcileReport> report = attempt([&] { return shelf.reconcile(stop); });
+  if (stop.requested()) return;
   if (!report) return shelf.log().warn("reconcile failed: {}", report.error().message());
   for (const std::string& problem : report->skipped) shelf.log().warn("{}", problem);
 }
@@ -79,6 +80,7 @@ using detail::await_operation;
 using detail::Errand;
 using detail::Shelf;
 using detail::ShelfChore;
+using detail::StopFlag;
 
 SnapshotStore::SnapshotStore(const DbPool& pool, std::filesystem::path folder)
     : engine_(detail::PoolAccess::engine(pool)),
@@ -115,12 +117,15 @@ asio::awaitable<Result<void>> SnapshotStore::restore(std::string id,
 
 asio::awaitable<Result<void>> SnapshotStore::remove(std::string id) const {
   return await_operation<ShelfChore<void>>(
-      clerk_, shelf_, [unwanted = std::move(id)](Shelf& shelf) { shelf.remove(unwanted); });
+      clerk_, shelf_, [unwanted = std::move(id)](Shelf& shelf, const StopFlag& stop) {
+        shelf.remove(unwanted, stop);
+      });
 }
 
 asio::awaitable<Result<std::size_t>> SnapshotStore::prune(std::size_t keep) const {
   return await_operation<ShelfChore<std::size_t>>(
-      clerk_, shelf_, [keep](Shelf& shelf) { return shelf.prune(keep); });
+      clerk_, shelf_,
+      [keep](Shelf& shelf, const StopFlag& stop) { return shelf.prune(keep, stop); });
 }
 
 asio::awaitable<Result<ReconcileReport>> SnapshotStore::reconcile() const {

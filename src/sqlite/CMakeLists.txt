@@ -1,25 +1,38 @@
 target_sources(copool PRIVATE
+  access.cpp
   change.cpp
   connect.cpp
   connection.cpp
   copy.cpp
   database.cpp
   db_pool.cpp
+  double_quotes.cpp
   engine.cpp
   engine_changes.cpp
+  engine_fork.cpp
   engine_turns.cpp
   files.cpp
+  foreign_keys.cpp
+  inspector.cpp
+  integrity.cpp
   migrate.cpp
+  mistakes.cpp
+  mounts.cpp
+  open_files.cpp
   optimize.cpp
   policy.cpp
+  pragmas.cpp
   read_cache.cpp
   read_set.cpp
   scheduler.cpp
   session.cpp
+  session_errors.cpp
   session_statements.cpp
+  session_transactions.cpp
   sql_text.cpp
   statement.cpp
   storage.cpp
   subscription.cpp
   transaction.cpp
-  wal.cpp)
+  wal.cpp
+  write_locks.cpp)

@@ -1,7 +1,9 @@
 #include "sqlite/change.hpp"
 
 #include "sqlite/connect.hpp"
+#include "sqlite/integrity.hpp"
 #include "sqlite/migrate.hpp"
+#include "sqlite/mounts.hpp"
 
 namespace copool::detail {
 namespace {
@@ -41,10 +43,12 @@ class Swap final : public Change {
     if (errand.options.read_only) {
       raise(DbError::Other, "the pool is read_only, so {} stays as it is", storage.path().native());
     }
-    const fs::path folder =
-        storage.in_memory() ? fs::temp_directory_path() : storage.path().parent_path();
-    files::Scratch::sweep(folder);
-    scratch_ = std::make_unique<files::Scratch>(folder);
+    if (!storage.in_memory()) check_replaceable(storage.path());
+    const std::optional<fs::path> folder =
+        storage.in_memory() ? files::temporary_folder() : storage.path().parent_path();
+    if (!folder) raise(DbError::Other, "{}", files::no_temporary_folder);
+    files::Scratch::sweep(*folder);
+    scratch_ = std::make_unique<files::Scratch>(*folder);
 
     const fs::path from = source_.locate ? files::resolve(source_.locate()) : fs::path();
     if (!from.empty()) {
@@ -54,7 +58,9 @@ class Swap final : public Change {
       copy_to_file(*open_source(from, errand), scratch_->file(), errand);
     }
     finish_staging(from, errand);
-    if (!storage.in_memory()) files::copy_access(storage.path(), scratch_->file());
+    if (const std::optional<FileAccess> access = storage.access()) {
+      access->apply_to(scratch_->file(), storage.path(), errand.setting.log);
+    }
     files::sync(scratch_->file());
   }
 
@@ -64,6 +70,17 @@ class Swap final : public Change {
   Effect effect() const override { return Effect::Keeps; }
 
  private:
+  static void check_source(Session& staged, const fs::path& from, const Errand& errand) {
+    const Result<void> sound = check_integrity(staged, from);
+    if (sound) return;
+    const std::string& fault = sound.error().message();
+    if (errand.asked.allow_repairable_faults)
+      return errand.setting.log.warn("restoring: {}", fault);
+    throw SqlError(sqlite_error(
+        sound.error().sqlite_code(),
+        fault + ". To restore it and repair it afterwards, set allow_repairable_faults"));
+  }
+
   void finish_staging(const fs::path& from, const Errand& errand) const {
     const auto staged = open_staged(scratch_->file(), errand);
     // Indexes and migrations may need the user's collations and functions.
@@ -71,9 +88,9 @@ class Swap final : public Change {
     if (from.empty()) {
       staged->run_script("PRAGMA main.user_version = 0");  // so that the file has its first page
     } else {
-      const Result<void> whole = attempt([&] { check_integrity(staged->sql(), from); });
-      if (!whole) {
-        throw SqlError(whole.error().with_context("cannot restore from " + from.native()));
+      const Result<void> checked = attempt([&] { check_source(*staged, from, errand); });
+      if (!checked) {
+        throw SqlError(checked.error().with_context("cannot restore from " + from.native()));
       }
     }
     if (source_.edit) source_.edit(staged->sql());

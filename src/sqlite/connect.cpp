@@ -1,6 +1,7 @@
 #include "sqlite/connect.hpp"
 
 #include "sqlite/migrate.hpp"
+#include "sqlite/mounts.hpp"
 
 #include <unistd.h>
 
@@ -84,7 +85,7 @@ Target target_for(const DbPoolOptions& options, fs::path file, int flags) {
 
 void configure(Session& session, const Setting& setting, Role role) {
   const DbPoolOptions& options = setting.options;
-  session.set_strictness(setting.strictness);
+  session.mistakes().set_strictness(setting.strictness);
   const bool writer = role == Role::Writer;
   if (writer && options.no_lock && !options.read_only) {
     // Without shared memory, a file that was left in WAL mode opens in exclusive mode only.
@@ -105,13 +106,13 @@ void configure(Session& session, const Setting& setting, Role role) {
   if (!writer || options.read_only) session.run_script("PRAGMA query_only = ON");
 }
 
-JournalMode choose_journal_mode(Session& writer, const DbPoolOptions& options) {
+JournalMode choose_journal_mode(Session& writer, const DbPoolOptions& options, bool mounted_alone) {
   std::string mode = current_mode(writer);
   if (!options.read_only) {
-    const bool wal =
-        options.journal == JournalMode::Auto
-            ? !options.no_lock && files::supports_wal(sqlite3_db_filename(writer.handle(), "main"))
-            : options.journal == JournalMode::Wal;
+    const bool wal = options.journal == JournalMode::Auto
+                         ? !options.no_lock && !mounted_alone &&
+                               supports_wal(sqlite3_db_filename(writer.handle(), "main"))
+                         : options.journal == JournalMode::Wal;
     const std::string_view wanted = wal ? "wal" : "delete";
     if (mode != wanted) set_mode(writer, wanted, options.busy_timeout);
     warm_up(writer);

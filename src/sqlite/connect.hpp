@@ -18,7 +18,7 @@ Target target_for(const DbPoolOptions& options, fs::path file, int flags);
 void configure(Session& session, const Setting& setting, Role role);
 
 /// Puts the file into the mode that the options ask for, and gives the mode then in effect.
-JournalMode choose_journal_mode(Session& writer, const DbPoolOptions& options);
+JournalMode choose_journal_mode(Session& writer, const DbPoolOptions& options, bool mounted_alone);
 
 /// Makes the connection read the file's header and schema, and with that recover from a crash.
 void warm_up(Session& session);

@@ -1,6 +1,8 @@
 #include "sqlite/copy.hpp"
 
+#include "sqlite/access.hpp"
 #include "sqlite/connect.hpp"
+#include "sqlite/mounts.hpp"
 
 #include <unistd.h>
 
@@ -14,26 +16,10 @@ constexpr int steps_per_sync = 32;
 
 /// One sync of a whole large copy would hold up the live database's syncs for seconds.
 void sync_so_far(Session& target) {
-  sqlite3_file* file = nullptr;
-  sqlite3_file_control(target.handle(), "main", SQLITE_FCNTL_FILE_POINTER,
-                       static_cast<void*>(&file));
+  sqlite3_file* const file = target.inspector().open_file_of("main");
   if (const int code = file->pMethods->xSync(file, SQLITE_SYNC_NORMAL); code != SQLITE_OK) {
     target.fail(code, {});
   }
-}
-
-/// Whether REINDEX or an UPDATE can mend what this line of an integrity check reports.
-bool is_repairable(std::string_view line) {
-  return line.contains("missing from index") || line.starts_with("wrong # of entries in index") ||
-         line.starts_with("non-unique entry in index") || line.contains(" value in ") ||
-         line.contains("values differ from index") || line.starts_with("CHECK constraint failed") ||
-         line.starts_with("malformed inverted index");
-}
-
-/// Whether the line is about a page that the disk did not give, which says nothing of its content.
-bool is_read_failure(std::string_view line) {
-  return line.contains(fmt::format("unable to get the page. error code={}", SQLITE_IOERR_READ)) ||
-         line.contains("failed to get page");
 }
 
 /// Opens a database that is not the pool's own, and may be in WAL mode.
@@ -124,30 +110,15 @@ std::unique_ptr<Session> open_source(const fs::path& file, const Errand& errand)
   return std::move(*opened);
 }
 
-void check_integrity(Connection& db, const fs::path& shown_as) {
-  const auto lines = db.query_all<std::string>("PRAGMA main.integrity_check");
-  if (lines.size() == 1 && lines.front() == "ok") return;
-  if (std::ranges::any_of(lines, is_read_failure)) {
-    throw SqlError(sqlite_error(SQLITE_IOERR_READ, fmt::format("{}: {}", shown_as.native(),
-                                                               sqlite3_errstr(SQLITE_IOERR_READ))));
-  }
-  const auto damage = std::ranges::find_if_not(lines, is_repairable);
-  if (damage != lines.end()) {
-    throw SqlError(
-        sqlite_error(SQLITE_CORRUPT, fmt::format("{} is damaged: {}", shown_as.native(), *damage)));
-  }
-  throw SqlError(sqlite_error(
-      SQLITE_CORRUPT_INDEX, fmt::format("{} has a fault that SQL, such as REINDEX, can repair: {}",
-                                        shown_as.native(), lines.front())));
-}
-
-void settle_sidecars(const fs::path& file, const DbPoolOptions& options) {
+void settle_sidecars(const fs::path& file, const Errand& errand) {
+  const DbPoolOptions& options = errand.options;
   const fs::path wal = files::sidecar(file, "-wal");
   const fs::path journal = files::sidecar(file, "-journal");
   if (!files::exists(wal) && !files::exists(journal)) return;
   {
     const auto session = open_foreign(
         target_for(options, file, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE), options);
+    session->obey(&errand.stop);
     session->run_script("BEGIN EXCLUSIVE");
     // SQLite has now recovered from whatever was of use, and nobody else is writing. So a sidecar
     // that it is not using holds nothing. Its own go when it closes, if it is the last to.
@@ -175,22 +146,27 @@ void back_up(Session& source, const fs::path& live, const fs::path& target, cons
   if (live.is_absolute() && is_part_of(live, file)) {
     raise(DbError::Other, "cannot back up to {}: it is part of the live database", file.native());
   }
+  check_replaceable(file);
+  refuse_if_open_at_fork(file);
   const fs::path folder = file.parent_path();
   files::Scratch::sweep(folder);
   const files::Scratch scratch(folder);
   copy_to_file(source, scratch.file(), errand);
-  if (live.is_absolute()) files::copy_access(live, scratch.file());
+  // A database in memory has no access rights, so there an older backup's are kept.
+  if (const auto access = FileAccess::of(live.is_absolute() ? live : file)) {
+    access->apply_to(scratch.file(), file, errand.setting.log);
+  }
   files::sync(scratch.file());
 
-  seal_or_throw(errand.stop);
   // An older backup's WAL would be replayed into this one.
-  if (const Result<void> clear = attempt([&] { settle_sidecars(file, errand.options); }); !clear) {
+  if (const Result<void> clear = attempt([&] { settle_sidecars(file, errand); }); !clear) {
     const DbError& error = clear.error();
     throw SqlError(error.kind() == DbError::Corrupt ? error.with_kind(DbError::Other) : error);
   }
+  seal_or_throw(errand.stop);
   files::sync(folder);
   files::rename(scratch.file(), file);
-  files::confirm_rename(folder);
+  files::confirm_change(folder);
 }
 
 }  // namespace copool::detail

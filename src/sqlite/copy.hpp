@@ -32,12 +32,9 @@ std::unique_ptr<Session> open_staged(const fs::path& file, const Errand& errand)
 /// Opens a database to copy from. Refuses a file that is missing, empty, cut short or foreign.
 std::unique_ptr<Session> open_source(const fs::path& file, const Errand& errand);
 
-/// Throws `Corrupt` for damage, and `Sql` for faults that SQL can repair.
-void check_integrity(Connection& db, const fs::path& shown_as);
-
 /// Has SQLite fold in and remove what is beside `file`, so that it can be renamed over. Throws
 /// `Busy`, and deletes nothing, if the database is open elsewhere.
-void settle_sidecars(const fs::path& file, const DbPoolOptions& options);
+void settle_sidecars(const fs::path& file, const Errand& errand);
 
 /// Copies one state of `source`, which has `live` open, to `target`, atomically and durably.
 void back_up(Session& source, const fs::path& live, const fs::path& target, const Errand& errand);

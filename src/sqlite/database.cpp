@@ -2,6 +2,7 @@
 
 #include "sqlite/connect.hpp"
 #include "sqlite/migrate.hpp"
+#include "sqlite/mounts.hpp"
 #include "sqlite/sql_text.hpp"
 
 #include <limits>
@@ -10,14 +11,6 @@
 
 namespace copool::detail {
 namespace {
-
-std::vector<std::string> attached_schemas(Session& session) {
-  std::vector<std::string> names;
-  for (int i = 2; const char* name = sqlite3_db_name(session.handle(), i); ++i) {
-    names.emplace_back(name);
-  }
-  return names;
-}
 
 /// The setting under which SQLite by itself gives `durability`.
 std::string_view synchronous_for(Durability durability, bool wal) {
@@ -36,6 +29,9 @@ Database::Database(Setting& setting, const fs::path& path, const StopFlag& stop,
       checkpointer_(sync_fault_, setting.wal_bytes),
       slots_(first_reader_seat + setting.options.readers) {
   try {
+    // A process that was killed may have left commits that are not on disk yet.
+    std::error_code missing;
+    const bool found_wal = fs::file_size(files::sidecar(path_, "-wal"), missing) > 0 && !missing;
     const Result<void> opened =
         attempt([&] { path_ == memory_name ? open_memory(stop, fill) : open_file(stop); });
     if (!opened) {
@@ -44,7 +40,7 @@ Database::Database(Setting& setting, const fs::path& path, const StopFlag& stop,
     Session& writer = *existing(writer_seat);
     const Result<bool> migrated = attempt([&] { return migrate(writer, setting.options); });
     if (!migrated) throw SqlError(migrated.error().with_context(path_.native()));
-    if (*migrated && shares_sync_) or_throw(sync_wal(*anchor_));
+    if ((*migrated || found_wal) && shares_sync_) or_throw(sync_wal(*anchor_));
     writer.obey(nullptr);
     if (writer.spent()) discard(writer_seat);
   } catch (...) {
@@ -57,9 +53,7 @@ Database::~Database() { close(); }
 
 void Database::open_file(const StopFlag& stop) {
   const DbPoolOptions& options = setting_.options;
-  const int create = options.create ? SQLITE_OPEN_CREATE : 0;
-  auto writer = std::make_unique<Session>(
-      target(options.read_only ? SQLITE_OPEN_READONLY : SQLITE_OPEN_READWRITE | create));
+  auto writer = std::make_unique<Session>(target(flags_for(Role::Writer)));
   // SQLite falls back to read-only without a word.
   if (!options.read_only && sqlite3_db_readonly(writer->handle(), "main") == 1) {
     throw SqlError(sqlite_error(SQLITE_READONLY, "set the option read_only to open it for reads"));
@@ -67,16 +61,21 @@ void Database::open_file(const StopFlag& stop) {
   path_ = sqlite3_db_filename(writer->handle(), "main");
   identity_ = files::identify(path_);
 
+  mounted_alone_ = is_mount_point(path_);
+  if (mounted_alone_ && !options.read_only)
+    report_mount(path_, options.journal == JournalMode::Wal);
+
   writer->obey(&stop);
   configure(*writer, setting_, Role::Writer);
   warm_up(*writer);
-  mode_ = choose_journal_mode(*writer, options);
+  mode_ = choose_journal_mode(*writer, options, mounted_alone_);
+  if (mounted_alone_ && options.read_only && mode_ == JournalMode::Wal) report_mount(path_, true);
   if (options.journal == JournalMode::Wal && mode_ != JournalMode::Wal && !options.read_only) {
     setting_.log.warn("{} cannot be put into WAL mode, and stays in DELETE mode", path_.native());
   }
 
   shares_sync_ = mode_ == JournalMode::Wal && !options.read_only &&
-                 options.durability == Durability::Full && attached_schemas(*writer).empty() &&
+                 options.durability == Durability::Full && writer->inspector().attached().empty() &&
                  (options.shared_sync == SharedSync::On ||
                   (options.shared_sync == SharedSync::Auto && vfs_shares_syncs(*writer)));
   if (shares_sync_) {
@@ -85,6 +84,22 @@ void Database::open_file(const StopFlag& stop) {
   }
   finish_writer(*writer);
   install(writer_seat, std::move(writer));
+}
+
+void Database::report_mount(const fs::path& file, bool wal) const {
+  const std::string problem = fmt::format(
+      "{} is mounted without its folder, so its {}. Mount the folder instead", file.native(),
+      wal ? "WAL is outside the mount, and the commits in it are lost with the container and "
+            "hidden from other users of the file"
+          : "journal is outside the mount, and a kill during a commit can damage the file");
+  if (setting_.strictness.strict()) raise(DbError::Acquire, "{}", problem);
+  setting_.strictness.warn(problem, {}, {.name = "open"});
+}
+
+ReadGate Database::read_gate() const noexcept {
+  // A program that was written for WAL mode does not expect Busy from a read.
+  const bool fell_back = mounted_alone_ && setting_.options.journal == JournalMode::Auto;
+  return mode_ == JournalMode::Memory || fell_back ? ReadGate::Wait : setting_.options.read_gate;
 }
 
 void Database::open_memory(const StopFlag& stop, const std::function<void(Session&)>& fill) {
@@ -101,15 +116,22 @@ void Database::open_memory(const StopFlag& stop, const std::function<void(Sessio
 
 Target Database::target(int flags) const {
   if (mode_ != JournalMode::Memory) return target_for(setting_.options, path_, flags);
-  return {memory_id_, flags, "memdb", "", setting_.options.busy_timeout};
+  return {memory_id_, flags | SQLITE_OPEN_URI, "memdb", "", setting_.options.busy_timeout};
+}
+
+int Database::flags_for(Role role) const noexcept {
+  if (role == Role::Reader || setting_.options.read_only) return SQLITE_OPEN_READONLY;
+  // This also decides whether ATTACH may create a file, so every writer has it, not only the first.
+  return SQLITE_OPEN_READWRITE | (setting_.options.create ? SQLITE_OPEN_CREATE : 0);
 }
 
 std::unique_ptr<Session> Database::connect(Role role, const StopFlag* stop) {
-  const bool writes = role == Role::Writer && !setting_.options.read_only;
-  auto session =
-      std::make_unique<Session>(target(writes ? SQLITE_OPEN_READWRITE : SQLITE_OPEN_READONLY));
-  // Before anything is read: another file must never meet this one's WAL.
-  if (moved()) raise(DbError::Acquire, "it was deleted or replaced while the pool had it open");
+  const auto check_in_place = [&] {
+    if (moved()) raise(DbError::Acquire, "it was deleted or replaced while the pool had it open");
+  };
+  check_in_place();  // or a writer would create it
+  auto session = std::make_unique<Session>(target(flags_for(role)));
+  check_in_place();  // before anything is read: another file must never meet this one's WAL
   session->obey(stop);
   configure(*session, setting_, role);
   if (role == Role::Writer) finish_writer(*session);
@@ -122,9 +144,13 @@ void Database::finish_writer(Session& writer) {
   const bool wal = mode_ == JournalMode::Wal;
   writer.run_script(fmt::format("PRAGMA main.synchronous = {}",
                                 shares_sync_ ? "NORMAL" : synchronous_for(durability, wal)));
-  for (const std::string& name : attached_schemas(writer)) {
+  for (const std::string& name : writer.inspector().attached()) {
     const std::string pragma = "PRAGMA " + quote_name(name);
     const bool its_wal = writer.sql().query_one<std::string>(pragma + ".journal_mode") == "wal";
+    const fs::path file = writer.inspector().file_of(name);
+    if (sqlite3_db_readonly(writer.handle(), name.c_str()) == 0 && is_mount_point(file)) {
+      report_mount(file, its_wal);
+    }
     writer.run_script(
         fmt::format("{}.synchronous = {}", pragma, synchronous_for(durability, its_wal)));
   }

@@ -26,6 +26,8 @@ class Database {
   /// The file's real path, or `memory_name`.
   const fs::path& path() const noexcept { return path_; }
   JournalMode mode() const noexcept { return mode_; }
+  /// What a read does beside a write, outside WAL mode.
+  ReadGate read_gate() const noexcept;
   /// Whether the path no longer leads to the file that is open.
   bool moved() const noexcept { return identity_ && files::identify(path_) != identity_; }
 
@@ -41,6 +43,7 @@ class Database {
 
   /// Throws if a commit could not be relied on.
   void check_writable() const;
+  bool durable() const noexcept { return setting_.options.durability == Durability::Full; }
   /// Whether a commit is durable only after `sync`.
   bool shares_sync() const noexcept { return shares_sync_; }
   /// Makes every earlier commit durable. One thread at a time may call it.
@@ -57,6 +60,9 @@ class Database {
 
   void open_file(const StopFlag& stop);
   void open_memory(const StopFlag& stop, const std::function<void(Session&)>& fill);
+  /// Warns of a file that is mounted without its folder or, under `strict`, refuses it.
+  void report_mount(const fs::path& file, bool wal) const;
+  int flags_for(Role role) const noexcept;
   Target target(int flags) const;
   std::unique_ptr<Session> connect(Role role, const StopFlag* stop);
   void finish_writer(Session& writer);
@@ -71,6 +77,7 @@ class Database {
   std::string memory_id_;
   std::optional<files::Identity> identity_;
   JournalMode mode_ = JournalMode::Unknown;
+  bool mounted_alone_ = false;
   bool shares_sync_ = false;
   SyncFault sync_fault_;
   Checkpointer checkpointer_;

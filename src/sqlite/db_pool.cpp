@@ -2,6 +2,7 @@
 
 #include "sqlite/engine.hpp"
 #include "sqlite/errand_call.hpp"
+#include "sqlite/integrity.hpp"
 
 namespace copool {
 namespace detail {
@@ -94,7 +95,7 @@ asio::awaitable<Result<void>> DbPool::backup_to(std::filesystem::path target,
 asio::awaitable<Result<void>> DbPool::check_integrity(OperationOptions options, Where where) const {
   auto work = [&engine = *engine_](Session& session, const Errand&) {
     Result<void> whole =
-        detail::attempt([&] { detail::check_integrity(session.sql(), engine.database().path()); });
+        detail::attempt([&] { return detail::check_integrity(session, engine.database().path()); });
     if (!whole && whole.error().kind() == DbError::Corrupt) engine.mark_corrupt(whole.error());
     return whole;
   };

@@ -20,9 +20,13 @@ Engine::Engine(asio::any_io_executor executor, DbPoolOptions options)
       setting_(std::move(options)),
       shares_threads_(static_cast<bool>(setting_.options.blocking_executor)),
       storage_(setting_),
-      // `open` reports a count that is out of range.
-      scheduler_(std::clamp<std::size_t>(setting_.options.readers, 1, most_readers),
-                 setting_.options.max_waiters, /*can_watch=*/!shares_threads_, cores_) {}
+      scheduler_(make_scheduler()) {}
+
+Scheduler Engine::make_scheduler() const {
+  // `open` reports a count that is out of range.
+  return {std::clamp<std::size_t>(setting_.options.readers, 1, most_readers),
+          setting_.options.max_waiters, /*can_watch=*/!shares_threads_, cores_};
+}
 
 std::shared_ptr<Engine> Engine::create(asio::any_io_executor executor, DbPoolOptions options,
                                        std::source_location where) {
@@ -89,7 +93,7 @@ void Engine::dispatch(Step& step) {
     // Those behind a pending change may yet find a database.
     const Ticket barrier = changes_.empty() ? Scheduler::no_barrier : changes_.front().ticket;
     while (Job* job = scheduler_.pop_before(barrier)) {
-      step.fail(*call_of(job), attached_ ? *damage_ : not_open());
+      step.fail(*call_of(job), attached_ ? *damage_ : closed_error());
     }
   }
   while (const std::optional<SeatId> seat = scheduler_.next_to_wake(step.now)) step.wake(*seat);
@@ -183,7 +187,7 @@ void Engine::collect_intake(Step& step, bool keep_open) {
 }
 
 void Engine::admit(Step& step, Call& call) {
-  if (!accepting_) return step.fail(call, not_open());
+  if (!accepting_) return step.fail(call, closed_error());
   if (corrupt_ && changes_.empty()) return step.fail(call, *damage_);
   if (call.stop.requested()) return step.fail(call, stop_error(call.stop.reason()));
 
@@ -249,6 +253,7 @@ void Engine::ring_by(TimePoint deadline) {
 }
 
 void Engine::on_alarm() {
+  ForkHandler::run_deferred();
   bool optimize_due = false;
   {
     Step step(*this);

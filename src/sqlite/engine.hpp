@@ -34,6 +34,7 @@ class ChangeCall final : public Returning<Result<void>> {
  private:
   void start() noexcept override;
   void cancel(Stop why) noexcept override;
+  bool fail_after_fork() noexcept override;
   Result<void> take_result() override { return std::move(status); }
 
   const std::shared_ptr<Engine> engine_;
@@ -41,8 +42,8 @@ class ChangeCall final : public Returning<Result<void>> {
 
 /// The inside of a `DbPool`: the lock, the strands and the alarm around the `Scheduler`.
 ///
-/// engine.cpp admits, cancels and expires calls, engine_turns.cpp runs them, and
-/// engine_changes.cpp opens, swaps and closes the database.
+/// engine.cpp admits, cancels and expires calls, engine_turns.cpp runs them, engine_changes.cpp
+/// opens, swaps and closes the database, and engine_fork.cpp gives it up in a child process.
 class Engine : public std::enable_shared_from_this<Engine> {
  public:
   /// Gives the users' handle. When its last copy goes, the engine closes, and then goes too.
@@ -133,6 +134,8 @@ class Engine : public std::enable_shared_from_this<Engine> {
 
   // engine.cpp
   void start();
+  Scheduler make_scheduler() const;
+  DbError closed_error() const REQUIRES(mutex_) { return closed_by_fork_.value_or(not_open()); }
   void describe_to(Inventory& inventory, std::source_location made_at);
   bool refusing() const REQUIRES(mutex_) { return !attached_ || corrupt_; }
   std::optional<SeatId> seat_of(Origin origin) const REQUIRES(mutex_);
@@ -160,7 +163,9 @@ class Engine : public std::enable_shared_from_this<Engine> {
   void check_out(Call& call, TimePoint now) REQUIRES(mutex_);
   void check_in(const Call& call, Duration held) REQUIRES(mutex_);
   void check_in(SeatId seat, TimePoint now) REQUIRES(mutex_);
-  Call& read_in_one_snapshot(SeatId seat, Call& first, TimePoint started, TimePoint turn_ends);
+  /// Gives the last call, or null if the seat could not connect and has put its call back.
+  Call* read_in_one_snapshot(SeatId seat, Call& first, TimePoint started, TimePoint turn_ends);
+  bool leave_to_open_reader(SeatId seat, Call& call);
   void write(Batch& batch, TimePoint started);
   void write_batch(Batch& batch, TimePoint started);
   void write_in_one_run(Batch& batch, TimePoint started);
@@ -189,6 +194,10 @@ class Engine : public std::enable_shared_from_this<Engine> {
   void post_announcement() REQUIRES(mutex_);
   void release() noexcept;
   void evict(bool home) noexcept;
+
+  // engine_fork.cpp
+  void reset_in_child();
+  void announce_fork();
 
   std::array<Tenants::Tenancy, 2> tenancies_;
   Occupant at_home_{*this, true};
@@ -219,6 +228,9 @@ class Engine : public std::enable_shared_from_this<Engine> {
   bool attached_ GUARDED_BY(mutex_) = false;
   /// Whether it will have one when the pending changes are done, as far as can be told.
   bool accepting_ GUARDED_BY(mutex_) = false;
+  /// The path of that database. `storage_` has it too, but changes without the lock.
+  fs::path path_ GUARDED_BY(mutex_);
+  std::optional<DbError> closed_by_fork_ GUARDED_BY(mutex_);
   bool evicted_ GUARDED_BY(mutex_) = false;
   bool change_strand_awake_ GUARDED_BY(mutex_) = false;
   Scheduler scheduler_ GUARDED_BY(mutex_);
@@ -236,6 +248,9 @@ class Engine : public std::enable_shared_from_this<Engine> {
   std::optional<DbError> damage_ GUARDED_BY(mutex_);
   std::shared_ptr<Callback<bool>> corruption_callback_ GUARDED_BY(mutex_);
   std::deque<bool> unannounced_ GUARDED_BY(mutex_);
+
+  const ForkHandler at_fork_{[this] { reset_in_child(); },
+                             {setting_.feed->mutex(), mutex_, setting_.log.mutex()}};
 };
 
 /// Lets other parts of the library reach inside a `DbPool`.

@@ -16,10 +16,9 @@ DbError drain_timeout() {
   return {DbError::Timeout, "calls were still running after twice the run timeout"};
 }
 
-Scheduler::Gate gate_for(JournalMode mode, ReadGate read_gate) {
-  if (mode == JournalMode::Wal) return Scheduler::Gate::None;
-  return mode == JournalMode::Delete && read_gate == ReadGate::Reject ? Scheduler::Gate::Reject
-                                                                      : Scheduler::Gate::Wait;
+Scheduler::Gate gate_for(const Database& database) {
+  if (database.mode() == JournalMode::Wal) return Scheduler::Gate::None;
+  return database.read_gate() == ReadGate::Reject ? Scheduler::Gate::Reject : Scheduler::Gate::Wait;
 }
 
 }  // namespace
@@ -36,7 +35,7 @@ void Engine::submit(ChangeCall& call) noexcept {
   } else if (evicted_) {
     step.fail(call, stop_error(Stop::Abandoned));
   } else if (effect == Effect::Keeps && !accepting_) {
-    step.fail(call, not_open());
+    step.fail(call, closed_error());
   } else {
     add_change(step, std::move(call.change), &call);
   }
@@ -191,9 +190,11 @@ void Engine::finish_change(PendingChange& pending, Result<void> status) {
   setting_.feed->publish_state(!storage_.path().empty());
 
   Step step(*this);
-  attached_ = !storage_.path().empty();
+  path_ = storage_.path();
+  attached_ = !path_.empty();
+  if (attached_) closed_by_fork_.reset();
   mode_ = database != nullptr ? database->mode() : JournalMode::Unknown;
-  scheduler_.set_gate(gate_for(mode_, setting_.options.read_gate));
+  scheduler_.set_gate(database != nullptr ? gate_for(*database) : Scheduler::Gate::Wait);
 
   if (storage_.damage()) {
     set_corrupt(storage_.damage());

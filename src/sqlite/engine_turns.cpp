@@ -15,6 +15,9 @@ constexpr Duration batch_time = 5ms;
 /// A read that has run this long is not waited for to restart the WAL.
 constexpr Duration long_read = 500ms;
 
+/// How long a reader that could not connect is left alone.
+constexpr Duration reconnect_pause = 1s;
+
 thread_local Origin current_closure;
 
 /// Marks this thread as running `call`, so that calls made by its closure can be told apart.
@@ -56,8 +59,10 @@ Rest Engine::seat_turn(SeatId seat) {
     if (seat == writer_seat) {
       batch.assign(1, call);
       write(batch, started);
+    } else if (Call* const last = read_in_one_snapshot(seat, *call, started, turn_ends)) {
+      batch.assign(1, last);
     } else {
-      batch.assign(1, &read_in_one_snapshot(seat, *call, started, turn_ends));
+      return Rest::UntilWoken;
     }
     {
       Step step(*this);
@@ -128,7 +133,7 @@ void Engine::check_in(SeatId seat, TimePoint now) {
   check_in(*call_of(place.job), now - place.started);
 }
 
-Call& Engine::read_in_one_snapshot(SeatId seat, Call& first, TimePoint started,
+Call* Engine::read_in_one_snapshot(SeatId seat, Call& first, TimePoint started,
                                    TimePoint turn_ends) {
   Call* call = &first;
   while (true) {
@@ -136,6 +141,7 @@ Call& Engine::read_in_one_snapshot(SeatId seat, Call& first, TimePoint started,
       const Running running(*this, *call);
       run_read(database(), seat, *call);
     }
+    if (database().existing(seat) == nullptr && leave_to_open_reader(seat, *call)) return nullptr;
     const TimePoint now = clock_->now();
     review(*call, now - std::exchange(started, now));
     if (!call->status || call->shares == Shares::Nothing || now > turn_ends ||
@@ -153,13 +159,33 @@ Call& Engine::read_in_one_snapshot(SeatId seat, Call& first, TimePoint started,
     const Step delivery(*this, now);
   }
   clean_up(seat, *call);
-  return *call;
+  return call;
+}
+
+/// A process that has run out of descriptors can still serve reads with the readers that it has.
+bool Engine::leave_to_open_reader(SeatId seat, Call& call) {
+  if (call.lane != Lane::Read || primary(call.status.error().sqlite_code()) != SQLITE_CANTOPEN ||
+      checkout_timeout(call) == Duration::zero() || setting_.meter(Lane::Read).read().total == 0) {
+    return false;
+  }
+  setting_.strictness.warn(call.status.error().message(), {},
+                           {.name = "reads wait for the readers that are open"});
+  Step step(*this);
+  if (call.stop.requested()) return false;
+  call.status = {};
+  check_in(seat, step.now);
+  scheduler_.put_back(seat, step.now + reconnect_pause);
+  ring_by(std::min(call.deadline, step.now + reconnect_pause));
+  return true;
 }
 
 void Engine::write(Batch& batch, TimePoint started) {
   batch.front()->shares == Shares::Transaction ? write_batch(batch, started)
                                                : write_in_one_run(batch, started);
-  if (Session* const writer = database().existing(writer_seat)) writer->unpin();
+  Session* const writer = database().existing(writer_seat);
+  if (writer != nullptr) writer->unpin();
+  // Such a closure may have displaced the hook that reports the size of the WAL.
+  if (writer == nullptr || writer->lent()) database().checkpointer().measure_file();
   // A connection reads the statistics only when it reads the schema.
   if (std::exchange(statistics_changed_, false)) database().renew_readers();
   if (database().checkpointer().overdue()) restart_wal();
@@ -280,10 +306,14 @@ bool Engine::hand_over(Step& step, Batch& batch) {
     held_.push_back(batch.front());
     return false;
   }
-  // In a batch, an error waits too: it may rest on a sibling's rows.
-  const bool needs_sync =
-      batch.front()->lane == Lane::Write && database().shares_sync() &&
-      std::ranges::any_of(batch, [](const Call* call) { return call->status.has_value(); });
+  const auto committed = [](const Call* call) {
+    return call->status || call->status.error().outcome_unknown() ||
+           !call->request.options.transaction;
+  };
+  // An error such as a duplicate key may rest on rows that are not on disk yet, so it waits too.
+  const bool needs_sync = batch.front()->lane == Lane::Write && database().shares_sync() &&
+                          (std::ranges::any_of(batch, committed) ||
+                           (!syncs_.idle() && !batch.front()->stop.requested()));
   for (Call* call : batch) needs_sync ? syncs_.add(*call) : step.deliver(*call);
   return needs_sync;
 }
@@ -316,6 +346,9 @@ void Engine::deliver_synced(Step& step, const Result<void>& synced) {
     Call& call = *call_of(job);
     if (call.status && !synced) {
       call.status = std::unexpected(synced.error().with_outcome_unknown());
+    } else if (!synced && primary(call.status.error().sqlite_code()) == SQLITE_CONSTRAINT) {
+      // The row that was in its way may be lost.
+      call.status = std::unexpected(synced.error().with_context(call.status.error().message()));
     }
     step.deliver(call);
   }
@@ -323,16 +356,20 @@ void Engine::deliver_synced(Step& step, const Result<void>& synced) {
 }
 
 void Engine::restart_wal() {
-  Duration wait = long_read;
+  Checkpointer& checkpointer = database().checkpointer();
+  bool has_long_read = false;
   {
     Step step(*this);
-    wait -= step.now - std::min(step.now, scheduler_.oldest_read());
-    scheduler_.pause_reads(wait > Duration::zero());
+    has_long_read = step.now - std::min(step.now, scheduler_.oldest_read()) >= long_read;
+    scheduler_.pause_reads(!has_long_read);
   }
-  Session* const writer = database().existing(writer_seat);
-  Checkpointer& checkpointer = database().checkpointer();
-  if (writer != nullptr && (wait <= Duration::zero() ||
-                            !checkpointer.restart(*writer, wait, setting_.options.busy_timeout))) {
+  // The last call may have cost the writer its connection. The newest read may have only just
+  // begun, so the wait is as long as any read that is not a long one.
+  const auto restart = [&] {
+    return checkpointer.restart(database().session(writer_seat, nullptr), long_read,
+                                setting_.options.busy_timeout);
+  };
+  if ((has_long_read || !attempt(restart).value_or(false)) && checkpointer.too_large()) {
     checkpointer.postpone();
     setting_.log.warn(
         "the WAL has grown to {} MiB, because a long read or a backup keeps it from "

@@ -55,7 +55,19 @@ inline std::string moved_away(std::string_view file) {
                      file);
 }
 
+inline DbError lost_transaction() {
+  return {DbError::Sql, "the transaction was rolled back while the closure was running"};
+}
+
 inline DbError not_open() { return {DbError::Closed, "the pool is not open"}; }
+
+/// For a child process's copy of an operation that was under way at the fork.
+inline DbError interrupted_by_fork(bool writes) {
+  const DbError error(DbError::Closed,
+                      "the process forked while this call was under way, and the call goes on in "
+                      "the parent only");
+  return writes ? error.with_outcome_unknown() : error;
+}
 
 inline DbError stop_error(Stop why) {
   if (why == Stop::TimedOut) return {DbError::Timeout, "the operation's timeout passed"};

@@ -23,10 +23,13 @@ class Listener : public boost::intrusive::list_base_hook<> {
 /// Tells listeners of a pool's commits. Thread-safe, and it may outlive the pool.
 class Feed {
  public:
+  /// Caches hear first: a subscriber may resume on another thread at once, and read from them.
+  enum class Turn : std::uint8_t { First, Last };
+
   /// The listener is told at once whether the pool is open.
-  void add(Listener& listener) {
+  void add(Listener& listener, Turn turn) {
     const Lock lock(mutex_);
-    listeners_.push_back(listener);
+    listeners_.insert(turn == Turn::First ? listeners_.begin() : listeners_.end(), listener);
     heard_ = true;
     listener.state_changed(open_);
   }
@@ -38,6 +41,9 @@ class Feed {
 
   /// Without listeners, writes do not note their tables.
   bool heard() const noexcept { return heard_; }
+
+  /// For the pool's `ForkHandler`.
+  Mutex& mutex() noexcept { return mutex_; }
 
   void publish(const Footprint& tables) {
     const Lock lock(mutex_);

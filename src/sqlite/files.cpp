@@ -5,13 +5,13 @@
 #include <fcntl.h>
 #include <sys/file.h>
 #include <sys/stat.h>
-#include <sys/vfs.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
 #include <cstdlib>
+#include <thread>
 #include <utility>
 
 namespace copool::detail::files {
@@ -40,7 +40,9 @@ void change(std::string_view action, const fs::path& path, F work) {
 int errno_of(int result) { return result == 0 ? 0 : errno; }
 
 int open_folder(const fs::path& folder) {
-  return ::open(folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+  const int descriptor = ::open(folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+  if (descriptor < 0) fail("open the folder", folder, errno);
+  return descriptor;
 }
 
 }  // namespace
@@ -105,20 +107,18 @@ std::optional<Identity> identify(const fs::path& path) noexcept {
   return Identity{status.st_dev, status.st_ino};
 }
 
-bool supports_wal(const fs::path& path) {
-  constexpr std::array<std::uint32_t, 15> unsafe{
-      0x6969,                              // NFS
-      0x517B,     0xFE534D42, 0xFF534D42,  // SMB, SMB2, CIFS
-      0x4D44,     0x2011BAB0,              // FAT, exFAT
-      0x65735546,                          // FUSE
-      0x01021997, 0x786F4256,              // 9P, VirtualBox shares
-      0x00C36400, 0x0BD00BD0,              // Ceph, Lustre
-      0x01161970, 0x7461636F,              // GFS2, OCFS2
-      0x5346414F, 0x6B414653,              // AFS
-  };
-  struct statfs status{};
-  if (::statfs(path.c_str(), &status) != 0) return false;
-  return std::ranges::find(unsafe, static_cast<std::uint32_t>(status.f_type)) == unsafe.end();
+std::optional<fs::path> temporary_folder() {
+  // NOLINTBEGIN(concurrency-mt-unsafe): SQLite reads the same variables
+  const std::array<const char*, 6> candidates{
+      std::getenv("SQLITE_TMPDIR"), std::getenv("TMPDIR"), "/var/tmp", "/usr/tmp", "/tmp", "."};
+  // NOLINTEND(concurrency-mt-unsafe)
+  for (const char* folder : candidates) {
+    std::error_code ignored;
+    if (folder != nullptr && fs::is_directory(folder, ignored) && allows(folder, W_OK | X_OK)) {
+      return resolve(folder);
+    }
+  }
+  return std::nullopt;
 }
 
 void sync(const fs::path& path) {
@@ -135,7 +135,7 @@ void rename(const fs::path& from, const fs::path& to) {
   change("rename a file to", to, [&] { return errno_of(::rename(from.c_str(), to.c_str())); });
 }
 
-void confirm_rename(const fs::path& folder) {
+void confirm_change(const fs::path& folder) {
   if (const Result<void> synced = attempt([&] { sync(folder); }); !synced) {
     throw SqlError(synced.error().with_outcome_unknown());
   }
@@ -163,34 +163,33 @@ void link_or_copy(const fs::path& from, const fs::path& to) {
   sync(to);
 }
 
-void copy_access(const fs::path& from, const fs::path& to) {
-  struct stat status{};
-  if (::stat(from.c_str(), &status) != 0) return;
-  // Both may fail for good reasons: we are not root, or the file system has no owners.
-  std::ignore = ::chown(to.c_str(), status.st_uid, status.st_gid);
-  std::ignore = ::chmod(to.c_str(), status.st_mode & 0777);
-}
+FolderLock::FolderLock(int descriptor)
+    : descriptor_(descriptor),
+      // A child's copy of the descriptor would keep the lock even after the parent has ended.
+      at_fork_([this] { ::close(std::exchange(descriptor_, -1)); }) {}
 
-FolderLock::FolderLock(const fs::path& folder) : FolderLock(open_folder(folder)) {
-  if (descriptor_ < 0) fail("open the folder", folder, errno);
-  while (::flock(descriptor_, LOCK_EX) != 0) {
-    if (errno != EINTR) fail("lock the folder", folder, errno);
+FolderLock::FolderLock(const fs::path& folder, const StopFlag& stop)
+    : FolderLock(open_folder(folder)) {
+  // It polls, since a blocking flock cannot be stopped.
+  while (!try_take()) {
+    if (errno != EWOULDBLOCK && errno != EINTR) fail("lock the folder", folder, errno);
+    throw_if_stopped(stop);
+    std::this_thread::sleep_for(std::chrono::milliseconds(1));
   }
 }
 
-std::optional<FolderLock> FolderLock::try_lock(const fs::path& folder) {
-  FolderLock lock(open_folder(folder));
-  if (lock.descriptor_ < 0 || ::flock(lock.descriptor_, LOCK_EX | LOCK_NB) != 0) {
-    return std::nullopt;
-  }
-  return lock;
+std::unique_ptr<FolderLock> FolderLock::try_lock(const fs::path& folder) {
+  const Result<int> descriptor = attempt([&] { return open_folder(folder); });
+  std::unique_ptr<FolderLock> lock(descriptor ? new FolderLock(*descriptor) : nullptr);
+  return lock && lock->try_take() ? std::move(lock) : nullptr;
 }
 
-FolderLock::FolderLock(FolderLock&& other) noexcept
-    : descriptor_(std::exchange(other.descriptor_, -1)) {}
+bool FolderLock::try_take() const { return ::flock(descriptor_, LOCK_EX | LOCK_NB) == 0; }
 
 FolderLock::~FolderLock() {
-  if (descriptor_ >= 0) ::close(descriptor_);
+  const int descriptor = std::exchange(descriptor_, -1);
+  ::flock(descriptor, LOCK_UN);  // a child may not have closed its copy yet
+  ::close(descriptor);
 }
 
 Scratch::Scratch(const fs::path& parent) {
@@ -201,8 +200,7 @@ Scratch::Scratch(const fs::path& parent) {
     change("write in the folder", parent,
            [&] { return ::mkdtemp(name.data()) != nullptr ? 0 : errno; });
     folder_ = name;
-    lock_.reset();
-    if (auto lock = FolderLock::try_lock(folder_)) lock_.emplace(std::move(*lock));
+    lock_ = FolderLock::try_lock(folder_);
   }
 }
 

@@ -1,8 +1,13 @@
 #pragma once
 
+#include "core/fork.hpp"
+
+#include <copool/core/detail/stop.hpp>
+
 #include <cstdint>
 #include <filesystem>
 #include <functional>
+#include <memory>
 #include <optional>
 #include <string_view>
 #include <vector>
@@ -37,42 +42,46 @@ bool allows(const fs::path& path, int mode);
 struct Identity {
   std::uint64_t device;
   std::uint64_t inode;
-  bool operator==(const Identity&) const = default;
+  auto operator<=>(const Identity&) const = default;
 };
 std::optional<Identity> identify(const fs::path& path) noexcept;
 
-/// False on network file systems, FAT, exFAT and FUSE, where a WAL's shared memory is not safe.
-bool supports_wal(const fs::path& path);
+/// The first folder that can be written among those that SQLite tries for its temporary files.
+std::optional<fs::path> temporary_folder();
+inline constexpr std::string_view no_temporary_folder =
+    "there is no temporary folder that can be written ($SQLITE_TMPDIR, $TMPDIR, /var/tmp, "
+    "/usr/tmp, /tmp, the current folder): start the program with SQLITE_TMPDIR set to one";
 
 /// Syncs a file or a folder.
 void sync(const fs::path& path);
 void rename(const fs::path& from, const fs::path& to);
-/// Syncs `folder` after a rename that will not be undone, so a failure has an unknown outcome.
-void confirm_rename(const fs::path& folder);
+/// Syncs `folder` after a change that will not be undone, so a failure has an unknown outcome.
+void confirm_change(const fs::path& folder);
 /// A missing file is no error.
 void remove(const fs::path& path);
 /// Makes a folder and its parents, durably.
 void make_folders(const fs::path& path);
 /// Gives a file a second name, or a copy where there are no links, and syncs it.
 void link_or_copy(const fs::path& from, const fs::path& to);
-/// Gives `to` the mode and, where allowed, the owner of `from`.
-void copy_access(const fs::path& from, const fs::path& to);
 
 /// An exclusive lock on a folder, against threads and processes alike. A crash frees it.
 class FolderLock {
  public:
-  /// Waits for the lock.
-  explicit FolderLock(const fs::path& folder);
-  /// Nothing if it is held, or the folder is gone.
-  static std::optional<FolderLock> try_lock(const fs::path& folder);
+  /// Waits for the lock, or throws once `stop` is requested.
+  FolderLock(const fs::path& folder, const StopFlag& stop);
+  /// Null if it is held, or the folder is gone.
+  static std::unique_ptr<FolderLock> try_lock(const fs::path& folder);
 
-  FolderLock(FolderLock&& other) noexcept;
-  FolderLock& operator=(FolderLock&&) = delete;
+  FolderLock(const FolderLock&) = delete;
+  FolderLock& operator=(const FolderLock&) = delete;
   ~FolderLock();
 
  private:
-  explicit FolderLock(int descriptor) : descriptor_(descriptor) {}
+  explicit FolderLock(int descriptor);
+  bool try_take() const;
+
   int descriptor_;
+  const ForkHandler at_fork_;
 };
 
 /// A private folder in which a database is built before it is renamed into place. It is removed
@@ -92,7 +101,7 @@ class Scratch {
 
  private:
   fs::path folder_;
-  std::optional<FolderLock> lock_;
+  std::unique_ptr<FolderLock> lock_;
 };
 
 }  // namespace files

@@ -1,5 +1,7 @@
 #include "sqlite/migrate.hpp"
 
+#include "sqlite/files.hpp"
+
 #include <algorithm>
 #include <map>
 #include <set>
@@ -87,7 +89,8 @@ void apply(Session& writer, const Migration& step, bool foreign_keys) {
     writer.sql().execute(
         "INSERT INTO main._copool_migrations VALUES (?, ?, strftime('%Y-%m-%dT%H:%M:%SZ', 'now'))",
         step.version(), step.name());
-    writer.run(Control::Commit);
+    writer.commit();
+    for (const fs::path& folder : writer.take_unsynced_folders()) files::confirm_change(folder);
   });
   if (!done) throw SqlError(done.error().with_context(describe(step) + " failed"));
 }
@@ -108,16 +111,18 @@ bool migrate(Session& writer, const DbPoolOptions& options) {
   // With foreign keys on, dropping a parent table to rebuild it would cascade into its children.
   const bool foreign_keys = writer.sql().query_one<bool>("PRAGMA foreign_keys");
   writer.run_script("PRAGMA foreign_keys = OFF");
+  writer.mistakes().set_keys_checked_at_commit(foreign_keys);
   const Result<void> done = attempt([&] {
     while (true) {
       // Asked again under the write lock, since another process may be doing the same.
-      writer.run(Control::BeginImmediate);
+      writer.begin_write();
       const Migration* const step = next_step(writer.sql(), steps);
       if (step == nullptr) return;
       apply(writer, *step, foreign_keys);
     }
   });
   writer.rollback();
+  writer.mistakes().set_keys_checked_at_commit(false);
   or_throw(done);
   writer.run_script(fmt::format("PRAGMA foreign_keys = {:d}", foreign_keys));
   return true;

@@ -1,5 +1,7 @@
 #include "sqlite/policy.hpp"
 
+#include "sqlite/sql_text.hpp"
+
 #include <spdlog/fmt/fmt.h>
 #include <sqlite3.h>
 
@@ -9,21 +11,8 @@
 namespace copool::detail {
 namespace {
 
-bool same(std::string_view a, std::string_view b) {
-  return a.size() == b.size() &&
-         sqlite3_strnicmp(a.data(), b.data(), static_cast<int>(a.size())) == 0;
-}
-
 bool among(std::string_view name, std::initializer_list<std::string_view> names) {
-  return std::ranges::any_of(names, [&](std::string_view other) { return same(name, other); });
-}
-
-/// Pragmas whose argument is a question, a task, or a value that is stored in the file.
-bool leaves_connection_alone(std::string_view pragma) {
-  return among(pragma, {"application_id", "foreign_key_check", "foreign_key_list",
-                        "incremental_vacuum", "index_info", "index_list", "index_xinfo",
-                        "integrity_check", "optimize", "quick_check", "table_info", "table_list",
-                        "table_xinfo", "user_version", "wal_checkpoint"});
+  return std::ranges::any_of(names, [&](std::string_view other) { return same_name(name, other); });
 }
 
 bool changes_schema(int action) {
@@ -32,72 +21,159 @@ bool changes_schema(int action) {
          action == SQLITE_CREATE_VTABLE || action == SQLITE_DROP_VTABLE;
 }
 
-bool is_temp(const char* schema) { return schema != nullptr && same(schema, "temp"); }
+bool is_temp(const char* schema) { return schema != nullptr && same_name(schema, "temp"); }
 
-void note_write(Footprint& writes, int action, const char* first, const char* second) {
-  if (action == SQLITE_INSERT || action == SQLITE_UPDATE || action == SQLITE_DELETE) {
-    if (!among(first, {"sqlite_master", "sqlite_temp_master"})) writes.tables.emplace(first);
-  } else if (changes_schema(action) || action == SQLITE_ALTER_TABLE ||
-             (action == SQLITE_PRAGMA && second != nullptr)) {
-    writes.all = true;
+void note_usage(Usage& usage, const Policy::Action& action) {
+  const int code = action.code;
+  if (code == SQLITE_INSERT || code == SQLITE_UPDATE || code == SQLITE_DELETE) {
+    if (!among(action.first, {"sqlite_master", "sqlite_temp_master"})) {
+      usage.writes.tables.emplace(action.first);
+      usage.changes_rows |= code != SQLITE_INSERT;
+    }
+  } else if (code == SQLITE_ANALYZE) {
+    usage.writes.tables.emplace("sqlite_stat1");
+  } else if (changes_schema(code) || code == SQLITE_ALTER_TABLE || code == SQLITE_REINDEX ||
+             (code == SQLITE_PRAGMA &&
+              (action.second != nullptr || among(action.first, {"incremental_vacuum"})))) {
+    usage.writes.all = true;
   }
+  usage.is_control |= code == SQLITE_TRANSACTION || code == SQLITE_SAVEPOINT ||
+                      code == SQLITE_PRAGMA || code == SQLITE_ATTACH || code == SQLITE_DETACH;
+  usage.uses_attached |= action.schema != nullptr && !among(action.schema, {"main", "temp"});
+  if (action.part != nullptr) usage.parts.emplace(action.part);
+}
+
+/// Whether the pragma writes to a file, which a reader cannot.
+bool needs_writer(const PragmaUse& use) {
+  return use.schema != "temp" &&
+         (among(use.name, {"incremental_vacuum", "optimize"}) ||
+          (use.value && among(use.name, {"application_id", "auto_vacuum", "default_cache_size",
+                                         "user_version"})));
 }
 
 }  // namespace
 
-int Policy::authorize(int action, const char* first, const char* second, const char* schema) {
-  if (writes != nullptr) note_write(*writes, action, first, second);
+bool is_enabled(sqlite3* db, int option) {
+  int on = 0;
+  sqlite3_db_config(db, option, -1, &on);
+  return on != 0;
+}
+
+void set_enabled(sqlite3* db, int option, bool on) {
+  sqlite3_db_config(db, option, on ? 1 : 0, nullptr);
+}
+
+int Policy::authorize(const Action& action) {
+  if (suspended) return SQLITE_OK;
+  if (usage != nullptr) note_usage(*usage, action);
   const bool in_closure = trust >= Trust::Loose;
-  switch (action) {
+  switch (action.code) {
     case SQLITE_TRANSACTION:
       saw_control = true;
       if (trust < Trust::Transaction) return SQLITE_OK;
       return refuse(fmt::format(
           "{} is refused: the pool runs this closure in a transaction. Use savepoint() for a part "
           "that may fail alone, or `.transaction = false` to manage your own",
-          first));
+          action.first));
     case SQLITE_SAVEPOINT:
       saw_control = true;
       if (trust < Trust::Batch) return SQLITE_OK;
       return refuse("savepoint SQL is refused in a batched write: use savepoint()");
     case SQLITE_PRAGMA:
       saw_control = true;
-      return second == nullptr || trust == Trust::Pool ? SQLITE_OK : judge_pragma(first, schema);
-    case SQLITE_ATTACH: saw_attach = true; [[fallthrough]];
+      return trust == Trust::Pool ? SQLITE_OK : judge_pragma(action);
+    case SQLITE_ATTACH:
     case SQLITE_DETACH:
       saw_control = true;
       altered |= in_closure;
-      return SQLITE_OK;
-    case SQLITE_ALTER_TABLE: altered |= in_closure && is_temp(first); return SQLITE_OK;
+      return action.code == SQLITE_ATTACH ? judge_attach(action.first) : SQLITE_OK;
+    case SQLITE_INSERT: note_insert(action); return SQLITE_OK;
+    case SQLITE_ALTER_TABLE: altered |= in_closure && is_temp(action.first); return SQLITE_OK;
     case SQLITE_CREATE_TEMP_TRIGGER: altered |= in_closure; return SQLITE_OK;
-    default: altered |= in_closure && changes_schema(action) && is_temp(schema); return SQLITE_OK;
+    default:
+      altered |= in_closure && changes_schema(action.code) && is_temp(action.schema);
+      return SQLITE_OK;
   }
 }
 
-int Policy::judge_pragma(std::string_view name, const char* schema) {
-  if (leaves_connection_alone(name)) return SQLITE_OK;
+void Policy::note_insert(const Action& action) {
+  // However a temporary object is spelt, it ends as a row here.
+  altered |= trust >= Trust::Loose && among(action.first, {"sqlite_temp_master"});
 
-  const auto refuse_pragma = [&](std::string_view why) {
-    return refuse(fmt::format("PRAGMA {} is refused: {}", name, why));
-  };
-  const bool sets_up_attached = trust == Trust::Setup && schema != nullptr && !same(schema, "main");
-  if (among(name, {"synchronous", "journal_mode", "locking_mode"}) && !sets_up_attached) {
-    return refuse_pragma("the pool's promises rest on it. See the options journal and durability");
+  // The authorizer is not asked about VACUUM itself, but it sees the copy that VACUUM makes.
+  if (!saw_attach || action.schema == nullptr ||
+      !std::string_view(action.schema).starts_with("vacuum_")) {
+    return;
   }
-  if (same(name, "busy_timeout")) {
-    return refuse_pragma("its wait could not be cancelled. Use the option busy_timeout");
+  if (last_attached_.empty()) {
+    activity.vacuumed = true;
+  } else {
+    activity.copies.insert(last_attached_);
   }
-  if (trust == Trust::Setup) return SQLITE_OK;
+}
 
-  if (same(name, "query_only") && read_only) return refuse_pragma("a reader cannot write");
-  if (among(name, {"soft_heap_limit", "hard_heap_limit", "temp_store_directory"})) {
-    return refuse_pragma("it would outlast the call. Set it in on_connect");
+int Policy::judge_attach(const char* file) {
+  saw_attach = true;
+  last_attached_ = file != nullptr ? file : "";
+  const std::string_view name = last_attached_;
+  asked_for_memdb |= name.contains("vfs=memdb");
+  const bool plain_path = !name.empty() && !name.contains(":memory:") &&
+                          !name.contains("mode=memory") && !name.contains("vfs=");
+  return in_memory && plain_path ? refuse(std::string(attach_in_memory_refusal)) : SQLITE_OK;
+}
+
+int Policy::judge_pragma(const Action& action) {
+  PragmaUse use{
+      .known = find_pragma(action.first),
+      .name = action.first,
+      .value = action.second != nullptr ? std::optional<std::string>(action.second) : std::nullopt,
+      .schema = action.schema != nullptr ? action.schema : "main"};
+  if (const std::string_view why = forbids(use, action.schema != nullptr); !why.empty()) {
+    return refuse(fmt::format("{} is refused: {}", use.describe(), why));
   }
-  if (same(name, "defer_foreign_keys") && trust == Trust::Batch) {
-    return refuse_pragma("it would reach the other writes of the batch. Use try_write");
+  // The writer has run the same on_connect, and so has made this change.
+  const bool skipped = trust == Trust::Setup && read_only && needs_writer(use);
+
+  const Pragma::Scope scope = use.known != nullptr ? use.known->scope : Pragma::Scope::Connection;
+  if (use.value && use.is("foreign_keys")) {
+    const bool on = is_enabled(db, SQLITE_DBCONFIG_ENABLE_FKEY);
+    use.ignored = sqlite3_get_autocommit(db) == 0 && use.turns_on() != on;
+    if (!activity.foreign_keys_before) activity.foreign_keys_before = on;
+  } else if (use.value && scope == Pragma::Scope::Transaction) {
+    activity.deferred_foreign_keys = true;
+  } else if (use.value && trust != Trust::Setup) {
+    altered |=
+        scope == Pragma::Scope::Data ? is_temp(action.schema) : scope != Pragma::Scope::Nothing;
   }
-  altered = true;
-  return SQLITE_OK;
+
+  // Virtual tables ask many questions of their own, which need no check.
+  const bool question =
+      use.known != nullptr && !use.is("incremental_vacuum") &&
+      (!use.value || (scope == Pragma::Scope::Nothing && !use.expected_argument()));
+  if (!question) activity.pragmas.push_back(std::move(use));
+  return skipped ? SQLITE_IGNORE : SQLITE_OK;
+}
+
+std::string_view Policy::forbids(const PragmaUse& use, bool names_schema) const {
+  if (!use.value) return {};
+  const bool sets_up_attached =
+      trust == Trust::Setup && names_schema && !same_name(use.schema, "main");
+  if (among(use.name, {"synchronous", "journal_mode", "locking_mode"}) && !sets_up_attached) {
+    return "the pool's promises rest on it. See the options journal and durability";
+  }
+  if (among(use.name, {"busy_timeout"})) {
+    return "its wait could not be cancelled. Use the option busy_timeout";
+  }
+  if (trust == Trust::Setup) return {};
+
+  if (use.is("query_only") && read_only) return "a reader cannot write";
+  if (among(use.name, {"soft_heap_limit", "hard_heap_limit", "temp_store_directory"})) {
+    return "it would outlast the call. Set it in on_connect";
+  }
+  if (use.is("defer_foreign_keys") && trust == Trust::Batch) {
+    return "it would reach the other writes of the batch. Use try_write";
+  }
+  return {};
 }
 
 int Policy::refuse(std::string why) {

@@ -21,7 +21,7 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
  public:
   Cache(std::shared_ptr<Engine> engine, ReadCacheOptions options, CacheHandle::Load load)
       : engine_(std::move(engine)), options_(options), load_(std::move(load)) {
-    engine_->feed()->add(*this);
+    engine_->feed()->add(*this, Feed::Turn::First);
   }
   ~Cache() { engine_->feed()->remove(*this); }
 

@@ -22,7 +22,8 @@ bool add_trees(sqlite3* db, const std::string& sql, std::set<Tree>& trees) {
   while ((code = sqlite3_step(program)) == SQLITE_ROW) {
     const unsigned char* const name = sqlite3_column_text(program, opcode_column);
     const std::string_view opcode = name != nullptr ? reinterpret_cast<const char*>(name) : "";
-    if (opcode.empty() || opcode == "VOpen") return false;
+    if (opcode.empty() || opcode == "VOpen" || opcode == "Pagecount" || opcode == "ReadCookie")
+      return false;
     if (opcode == "OpenRead" || opcode == "ReopenIdx") {
       trees.emplace(sqlite3_column_int(program, schema_column),
                     sqlite3_column_int64(program, root_column));

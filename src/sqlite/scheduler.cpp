@@ -241,6 +241,14 @@ void Scheduler::release(SeatId id, TimePoint now) {
   --running(seat.lane);
 }
 
+void Scheduler::put_back(SeatId id, TimePoint retry) {
+  Job& job = *std::exchange(seats_[id].job, nullptr);
+  --running(job.lane);
+  queue(job.lane).insert(job,
+                         [&](const Waiter& other) { return job_of(&other)->ticket > job.ticket; });
+  pass_over(id, retry);
+}
+
 bool Scheduler::may_hold_results(std::size_t held) const {
   // The callers must be back with their next reads before the queue runs out.
   return held < std::min(waiting(Lane::Read), most_held) &&

@@ -90,6 +90,9 @@ class Scheduler {
   /// Ends the seat's job and gives it `job`, which it has had before.
   void retake(SeatId id, Job& job, TimePoint now);
   void release(SeatId id, TimePoint now);
+  /// Returns the seat's read, which has not run, to its place in the queue. The seat is passed over
+  /// until `retry`.
+  void put_back(SeatId id, TimePoint retry);
 
   /// Whether `held` finished reads may wait for more, so that one wake-up of the event loop serves
   /// them all. A watcher must deliver them when it looks, in case the next read is slow.
@@ -108,6 +111,7 @@ class Scheduler {
   /// Whether every job before the barrier has ended.
   bool drained() const;
 
+  Gate gate() const { return gate_; }
   void set_gate(Gate gate) { gate_ = gate; }
   /// Stops new reads from starting.
   void pause_reads(bool paused) { paused_ = paused; }

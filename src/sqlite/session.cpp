@@ -1,8 +1,10 @@
 #include "sqlite/session.hpp"
 
-#include "sqlite/sql_text.hpp"
+#include <unistd.h>
 
 #include <algorithm>
+#include <cstdio>
+#include <cstdlib>
 #include <thread>
 #include <utility>
 
@@ -21,30 +23,23 @@ std::string to_uri(const Target& target) {
   return uri + '?' + target.query;
 }
 
-/// After these, SQLite may or may not have rolled back, so the call fails in either case.
-bool dooms_call(int code) {
-  const int kind = primary(code);
-  return kind == SQLITE_FULL || kind == SQLITE_IOERR || kind == SQLITE_NOMEM ||
-         kind == SQLITE_INTERRUPT || is_damage(code);
-}
-
-DbError lost_transaction() {
-  return {DbError::Sql, "the transaction was rolled back while the closure was running"};
-}
-
 }  // namespace
 
-Session::Session(const Target& target) : file_(target.file), busy_timeout_(target.busy_timeout) {
+Session::Session(const Target& target) : target_(target), busy_timeout_(target.busy_timeout) {
+  refuse_if_open_at_fork(target.file);
   const bool uri = !target.query.empty();
   const int flags = target.flags | SQLITE_OPEN_NOMUTEX | SQLITE_OPEN_PRIVATECACHE |
                     SQLITE_OPEN_EXRESCODE | (uri ? SQLITE_OPEN_URI : 0);
-  const int code = sqlite3_open_v2(uri ? to_uri(target).c_str() : file_.c_str(), &db_, flags,
+  const int code = sqlite3_open_v2(uri ? to_uri(target).c_str() : target.file.c_str(), &db_, flags,
                                    target.vfs.empty() ? nullptr : target.vfs.c_str());
   if (code != SQLITE_OK) {
     DbError error = record(code, {});
     sqlite3_close(db_);
     throw SqlError(std::move(error));
   }
+  open_files_.add(target.file);
+  policy_.db = db_;
+  policy_.in_memory = target.vfs == "memdb";
   policy_.read_only = (target.flags & SQLITE_OPEN_READONLY) != 0;
   install_hooks();
 }
@@ -62,17 +57,17 @@ Session::~Session() {
 void Session::install_hooks() noexcept {
   // Setting the authorizer expires every statement, so it is set only if it is missing. Ours
   // leaves a mark when it is shown a BEGIN.
-  const Policy before = std::exchange(policy_, {});
+  Policy before = std::exchange(policy_, {});
   sqlite3_stmt* probe = nullptr;
   sqlite3_prepare_v2(db_, "BEGIN", -1, &probe, nullptr);
   sqlite3_finalize(probe);
-  if (!std::exchange(policy_, before).saw_control) {
+  if (!std::exchange(policy_, std::move(before)).saw_control) {
     policy_.altered |= policy_.trust >= Trust::Loose;
     sqlite3_set_authorizer(
         db_,
         [](void* self, int action, const char* first, const char* second, const char* schema,
-           const char*) {
-          return session_of(self).policy_.authorize(action, first, second, schema);
+           const char* part) {
+          return session_of(self).policy_.authorize({action, first, second, schema, part});
         },
         this);
   }
@@ -87,7 +82,7 @@ void Session::install_hooks() noexcept {
       db_,
       [](void* self) -> int {
         Session& session = session_of(self);
-        session.committed_ = true;
+        session.note_commit();
         return session.policy_.trust >= Trust::Transaction;
       },
       this);
@@ -122,13 +117,19 @@ bool Session::wait_for_lock(int attempts) noexcept {
 }
 
 sqlite3* Session::lend() noexcept {
+  if (!unlocked_.empty()) {
+    // Statements on the handle cannot be seen in time to lock what they use.
+    const Result<void> locked = attempt([&] { lock_attached(); });
+    if (!locked && !doom_) doom_ = locked.error();
+  }
   lent_ = true;
   written_.all = true;
   return db_;
 }
 
 void Session::enter(Trust trust, const Caller& caller) noexcept {
-  caller_ = caller;
+  mistakes_.begin_closure(caller);
+  policy_.activity = {};
   policy_.trust = trust;
   policy_.saw_control = false;
   lent_ = false;
@@ -136,12 +137,27 @@ void Session::enter(Trust trust, const Caller& caller) noexcept {
   doom_.reset();
   unreported_.reset();
   committed_ = false;
+  committed_several_ = false;
   written_.tables.clear();
   written_.all = !tracking_;
   sqlite3_set_last_insert_rowid(db_, 0);
 }
 
+void Session::check_closure() {
+  // First, since the checks overwrite SQLite's last error.
+  if (lent_) record_native_error();
+  if (doom_ || rolled_back_ || inherited()) return;
+  if (lent_) check_attached({});
+  mistakes_.check_closure(lent_);
+}
+
 void Session::leave(Result<void>& result) noexcept {
+  if (inherited()) {
+    // The child has no event loop to return to, and a commit or a rollback here would damage the
+    // transaction that the parent is still in.
+    std::fputs("copool: a closure forked, and the child returned from it: call _exit\n", stderr);
+    ::_exit(EXIT_FAILURE);
+  }
   if (lent_) record_native_error();
   statements_.revoke_running();
   if (lent_) {
@@ -162,16 +178,23 @@ void Session::leave(Result<void>& result) noexcept {
           DbError::Interact, "the closure left its transaction open, so it was rolled back"));
     }
   }
+  if (trust == Trust::Setup) policy_.activity.foreign_keys_before.reset();
+  if (!in_transaction()) restore_settings();
   // Outside the pool's transaction a closure may recover from anything but damage.
   if (doom_ && (trust >= Trust::Transaction || damage_)) {
     result = std::unexpected(damage_ ? *damage_ : *doom_);
   }
 }
 
-void Session::record_native_error() {
-  const int code = sqlite3_extended_errcode(db_);
-  const bool failed = code != SQLITE_OK && code != SQLITE_ROW && code != SQLITE_DONE;
-  if (failed && (dooms_call(code) || rolled_back_)) record(code, {});
+void Session::restore_settings() noexcept {
+  const Activity& activity = policy_.activity;
+  if (activity.foreign_keys_before) {
+    set_enabled(db_, SQLITE_DBCONFIG_ENABLE_FKEY, *activity.foreign_keys_before);
+  }
+  // SQLite clears this at the end of a transaction, and there may have been none.
+  if (activity.deferred_foreign_keys) {
+    broken_ |= inspector_.run("PRAGMA defer_foreign_keys = OFF") != SQLITE_OK;
+  }
 }
 
 void Session::reset_native_statements() noexcept {
@@ -192,52 +215,6 @@ void Session::abandon(sqlite3_stmt* statement) noexcept {
   if (!writing || code == SQLITE_OK) return;
   DbError error = record(code, sqlite3_sql(statement));
   if (!unreported_) unreported_ = std::move(error);
-}
-
-void Session::check_may_run() {
-  if (stopping()) throw SqlError(stop_error(stop_->reason()));
-  if (policy_.trust < Trust::Transaction) return;
-  if (lent_) record_native_error();
-  if (!doom_ && rolled_back_) doom_ = lost_transaction();
-  if (doom_) throw SqlError(*doom_);
-}
-
-DbError Session::record(int code, std::string_view sql, std::span<const Param> params) {
-  std::string message =
-      sqlite3_extended_errcode(db_) == code ? sqlite3_errmsg(db_) : sqlite3_errstr(code);
-  const int kind = primary(code);
-  if (kind == SQLITE_AUTH && !policy_.refusal.empty()) {
-    message = std::exchange(policy_.refusal, {});
-  } else if (code == SQLITE_READONLY_DBMOVED) {
-    message = moved_away(file_);
-  } else if (code == SQLITE_READONLY && policy_.read_only) {
-    message += ": this connection only reads, as in try_read";
-  } else if (kind == SQLITE_ERROR) {
-    message = redact(std::move(message), params);
-  } else if (kind == SQLITE_IOERR || kind == SQLITE_CANTOPEN) {
-    if (const int cause = sqlite3_system_errno(db_); cause != 0) {
-      message += ": " + std::generic_category().message(cause);
-    }
-  }
-  if (kind == SQLITE_BUSY || (dooms_call(code) && !policy_.saw_attach)) {
-    message = file_ + ": " + message;
-  }
-  if (!sql.empty()) message += in_statement(sql);
-
-  DbError error = sqlite_error(code, std::move(message));
-  // A file that cannot be attached says nothing about this one.
-  if (is_damage(code) && policy_.saw_attach) return error.with_kind(DbError::Sql);
-  if (is_damage(code) && !damage_) damage_ = error;
-  if (is_sync_failure(code) && !failed_sync_) failed_sync_ = error;
-  if (policy_.trust != Trust::Pool && !doom_ && (dooms_call(code) || rolled_back_)) doom_ = error;
-  broken_ |= kind == SQLITE_IOERR || kind == SQLITE_NOMEM;
-  return error;
-}
-
-void Session::fail(int code, std::string_view sql, std::span<const Param> params) {
-  DbError error = record(code, sql, params);
-  const bool stopped = stopping() && (code == SQLITE_INTERRUPT || primary(code) == SQLITE_BUSY);
-  throw SqlError(stopped ? stop_error(stop_->reason()) : std::move(error));
 }
 
 }  // namespace copool::detail

@@ -1,8 +1,9 @@
 #pragma once
 
-#include "core/strictness.hpp"
+#include "core/fork.hpp"
 #include "sqlite/failure.hpp"
-#include "sqlite/policy.hpp"
+#include "sqlite/mistakes.hpp"
+#include "sqlite/open_files.hpp"
 #include "sqlite/statement.hpp"
 
 #include <copool/core/call_options.hpp>
@@ -40,6 +41,9 @@ enum class Control : std::uint8_t {
 };
 
 /// One SQLite connection, with the hooks that keep closures honest. One thread uses it at a time.
+///
+/// session.cpp has its hooks and the start and end of a closure, session_statements.cpp runs the
+/// user's statements, session_transactions.cpp the pool's, and session_errors.cpp has failures.
 class Session {
  public:
   /// Called after each commit to a WAL, with the schema's name and the frames that its WAL holds.
@@ -62,12 +66,10 @@ class Session {
   void obey(const StopFlag* stop) noexcept { stop_ = stop; }
   void set_busy_timeout(Duration timeout) noexcept { busy_timeout_ = timeout; }
   void set_wal_hook(WalHook hook);
-  /// Needed before any of the user's code runs.
-  void set_strictness(const Strictness& strictness) noexcept { strictness_ = &strictness; }
+  const Inspector& inspector() const noexcept { return inspector_; }
+  MistakeChecks& mistakes() noexcept { return mistakes_; }
   /// On a reader there is nothing to roll back, and so nothing to warn of.
-  bool rejects_own_error() const {
-    return !policy_.read_only && strictness_->rejects_own_error(caller_);
-  }
+  bool rejects_own_error() const { return !policy_.read_only && mistakes_.rejects_own_error(); }
 
   /// Runs the user's code, and cleans up after it. An error that dooms the call wins over what
   /// `work` gives, even if `work` swallowed it.
@@ -77,6 +79,7 @@ class Session {
     Result<void> result;
     try {
       result = invoke_closure(work, connection_);
+      if (result && (policy_.saw_control || lent_)) check_closure();
     } catch (...) {
       result = std::unexpected(current_error(trust == Trust::Setup ? "it" : "the closure"));
     }
@@ -85,15 +88,17 @@ class Session {
   }
 
   CursorHandle start(std::string_view sql, std::span<const Param> params, bool copy);
-  /// `writes` is the statement's own, and grows if SQLite prepares it again.
-  int step(sqlite3_stmt* statement, Footprint& writes) {
+  /// `usage` is the statement's own, and grows if SQLite prepares it again.
+  int step(sqlite3_stmt* statement, Usage& usage) {
     if (policy_.read_only) return sqlite3_step(statement);
-    Footprint* const outer = std::exchange(policy_.writes, &writes);
+    Usage* const outer = std::exchange(policy_.usage, &usage);
     const int code = sqlite3_step(statement);
-    policy_.writes = outer;
-    if (tracking_) written_.add(writes);
+    policy_.usage = outer;
+    if (tracking_) written_.add(usage.writes);
     return code;
   }
+  /// `step`, with the locks and checks that go with the start of a statement.
+  int first_step(sqlite3_stmt* statement, Usage& usage, std::string_view sql);
   /// Resets a statement that may not have ended. It can still fail then, and the call with it.
   void abandon(sqlite3_stmt* statement) noexcept;
   void run_script(std::string_view sql);
@@ -103,7 +108,15 @@ class Session {
   void pin() { run(Control::Pin); }
   void unpin() noexcept;
   bool pinned() const noexcept { return pinned_; }
+  /// Begins a transaction with the write lock of the main database. An attached one is locked when
+  /// a statement first uses one.
   void begin_write();
+  /// Commits, and marks an error that may have come after the change was stored.
+  void commit();
+  /// `error`, with `outcome_unknown()` if the last commit may have stored something despite it.
+  DbError with_doubt(const DbError& error) const;
+  /// The folders that must be synced to make the last closure's writes to other files durable.
+  std::set<std::filesystem::path> take_unsynced_folders();
   /// Ends any transaction, and cannot be stopped. If it fails, the session is spent.
   void rollback() noexcept;
   /// Undoes the innermost savepoint. If that fails, the call is doomed.
@@ -115,11 +128,15 @@ class Session {
   /// Whether the next closures note the tables that they write. If not, they count as writing all.
   void track_writes(bool on) noexcept { tracking_ = on; }
   /// Counts the last closure's writes as part of the transaction.
-  void keep_writes() { kept_.add(written_); }
+  void keep_writes() {
+    written_.all |= vacuumed();  // which may change any rowid
+    kept_.add(written_);
+  }
   /// The tables written by the transaction, or since this was last called.
   Footprint take_writes() noexcept { return std::exchange(kept_, {}); }
   /// Whether the last closure, outside the pool's transaction, committed anything.
-  bool committed() const noexcept { return committed_; }
+  bool committed() const noexcept { return committed_ || vacuumed(); }
+  bool vacuumed() const noexcept { return policy_.activity.vacuumed; }
   /// Has `texts`, if not null, get each statement that is run.
   void record_sql(std::set<std::string>* texts) noexcept { recorded_ = texts; }
   bool lent() const noexcept { return lent_; }
@@ -138,28 +155,44 @@ class Session {
  private:
   void install_hooks() noexcept;
   bool stopping() const noexcept { return stop_ != nullptr && stop_->requested(); }
+  /// Whether this is a child process, and the connection has the parent's file and locks.
+  bool inherited() const noexcept { return fork_count() != forks_at_open_ && !policy_.in_memory; }
   bool wait_for_lock(int attempts) noexcept;
 
   void enter(Trust trust, const Caller& caller) noexcept;
   void leave(Result<void>& result) noexcept;
   void check_may_run();
+  void check_closure();
+  /// Undoes the settings that need no new connection.
+  void restore_settings() noexcept;
+  void note_commit();
+  void lock_attached();
+  int step_with_foreign_keys_watched(sqlite3_stmt* statement, Usage& usage, std::string_view sql);
+  /// `sql` is the ATTACH, with its arguments.
+  void check_attached(std::string_view sql);
   /// Prepares the first statement of `sql`, and leaves the rest there. With `whole`, it is meant to
   /// be cached under that text.
   std::unique_ptr<Statement> prepare(std::string_view& sql, std::string_view whole = {});
+  std::string explain(int code, std::string_view sql, std::span<const Param> params);
   DbError record(int code, std::string_view sql, std::span<const Param> params = {});
   void record_native_error();
   void reset_native_statements() noexcept;
 
+  const Target target_;
+  const std::uint64_t forks_at_open_ = fork_count();
+  OpenFiles open_files_;
   sqlite3* db_ = nullptr;
   Connection connection_{*this};
   const StopFlag* stop_ = nullptr;
-  const Strictness* strictness_ = nullptr;
-  Caller caller_;
   Policy policy_;
+  const Inspector inspector_{policy_};
+  MistakeChecks mistakes_{policy_, inspector_};
   StatementCache statements_;
   std::array<Prepared, 8> controls_;
 
   bool pinned_ = false;
+  /// The attached databases that the write transaction has yet to lock.
+  std::vector<std::string> unlocked_;
   bool lent_ = false;
   bool broken_ = false;
   /// Why the running closure can no longer succeed.
@@ -173,11 +206,13 @@ class Session {
 
   bool tracking_ = false;
   bool committed_ = false;
+  /// A commit has spanned more than one database, and so was not atomic.
+  bool committed_several_ = false;
+  std::set<std::filesystem::path> unsynced_folders_;
   Footprint written_;
   Footprint kept_;
   std::set<std::string>* recorded_ = nullptr;
 
-  const std::string file_;
   Duration busy_timeout_;
   std::chrono::steady_clock::time_point busy_since_;
   WalHook wal_hook_;

@@ -1,24 +1,14 @@
-// How a session runs statements: a closure's, and the pool's own for transactions.
+// How a session prepares and starts statements.
 
 #include "core/utf8.hpp"
 #include "sqlite/session.hpp"
 #include "sqlite/sql_text.hpp"
 
 #include <algorithm>
-#include <tuple>
 #include <utility>
 
 namespace copool::detail {
 namespace {
-
-constexpr std::array<std::string_view, 8> control_sql{"BEGIN",
-                                                      "BEGIN IMMEDIATE",
-                                                      "COMMIT",
-                                                      "ROLLBACK",
-                                                      "SAVEPOINT _copool",
-                                                      "RELEASE _copool",
-                                                      "ROLLBACK TO _copool",
-                                                      "PRAGMA main.user_version"};
 
 void check_text(std::string_view sql) {
   if (sql.starts_with("\xFF\xFE") || sql.starts_with("\xFE\xFF")) {
@@ -41,21 +31,28 @@ void check_text(std::string_view sql) {
 }  // namespace
 
 std::unique_ptr<Statement> Session::prepare(std::string_view& sql, std::string_view whole) {
-  Footprint writes;
-  Footprint* const outer = std::exchange(policy_.writes, &writes);
+  const bool users = policy_.trust != Trust::Pool;
+  if (users && lent_) mistakes_.check_native_pragmas();
+  Usage usage;
+  Usage* const outer = std::exchange(policy_.usage, &usage);
   sqlite3_stmt* statement = nullptr;
   const char* rest = nullptr;
   // Each caller's text ends in a NUL. Counting it in spares SQLite a copy of the whole script.
   const int code =
       sqlite3_prepare_v3(db_, sql.data(), static_cast<int>(sql.size()) + 1,
                          whole.empty() ? 0 : SQLITE_PREPARE_PERSISTENT, &statement, &rest);
-  policy_.writes = outer;
+  policy_.usage = outer;
   Prepared prepared(statement);
-  if (code != SQLITE_OK) fail(code, sql);
+  if (code != SQLITE_OK) {
+    policy_.activity.pragmas.clear();
+    fail(code, sql);
+  }
   const std::string_view first(sql.data(), rest);
   sql.remove_prefix(first.size());
+  usage.is_vacuum = starts_with_keyword(first, "VACUUM");
+  if (users) mistakes_.check_prepared(first, usage);
   return std::make_unique<Statement>(*this, std::move(prepared), whole.empty() ? first : whole,
-                                     std::move(writes));
+                                     std::move(usage));
 }
 
 CursorHandle Session::start(std::string_view sql, std::span<const Param> params, bool copy) {
@@ -68,20 +65,18 @@ CursorHandle Session::start(std::string_view sql, std::span<const Param> params,
     std::string_view rest = skip_trivia(text);
     if (rest.empty()) raise(DbError::Sql, "the SQL text holds no statement{}", in_statement(sql));
 
-    const bool saw_control = std::exchange(policy_.saw_control, false);
     std::unique_ptr<Statement> fresh = prepare(rest, sql);
-    const bool keep = !policy_.saw_control;
-    policy_.saw_control |= saw_control;
     if (!skip_trivia(rest).empty()) {
       raise(DbError::Sql, "a second statement follows the first: use execute_script{}",
             in_statement(sql));
     }
+    const bool keep = !fresh->usage().is_control;
     statement = &statements_.adopt(std::move(fresh), keep);
   }
   CursorHandle cursor(*statement);
   if (recorded_ != nullptr) recorded_->emplace(sql);
   statement->bind(params, copy);
-  if (policy_.trust != Trust::Pool) strictness_->check(params, sql, caller_);
+  if (policy_.trust != Trust::Pool) mistakes_.check_run(sql, params);
   return cursor;
 }
 
@@ -96,6 +91,7 @@ void Session::run_script(std::string_view sql) {
       const std::unique_ptr<Statement> statement = prepare(rest);
       if (recorded_ != nullptr) recorded_->emplace(statement->sql());
       statement->bind({}, /*copy=*/false);
+      if (policy_.trust != Trust::Pool) mistakes_.check_run(statement->sql(), {});
       while (statement->next()) {
       }
     } catch (const SqlError& failure) {
@@ -106,77 +102,61 @@ void Session::run_script(std::string_view sql) {
   }
 }
 
-void Session::run(Control control) {
-  const auto index = static_cast<std::size_t>(control);
-  const bool undoes = control == Control::Rollback || control == Control::RollbackTo;
-  if (!undoes) check_may_run();
+int Session::first_step(sqlite3_stmt* statement, Usage& usage, std::string_view sql) {
+  if (policy_.trust == Trust::Pool) return step(statement, usage);
+  if (usage.uses_attached) lock_attached();
 
-  // The authorizer may be asked again at any step, and must know that this is the pool's own.
-  const Trust trust = std::exchange(policy_.trust, Trust::Pool);
-  const bool saw_control = policy_.saw_control;
-  int code = SQLITE_OK;
-  if (!controls_[index]) {
-    sqlite3_stmt* statement = nullptr;
-    code = sqlite3_prepare_v3(db_, control_sql[index].data(), -1, SQLITE_PREPARE_PERSISTENT,
-                              &statement, nullptr);
-    controls_[index].reset(statement);
+  // VACUUM creates every table again, and must accept a schema that was made without `strict`.
+  const bool relaxed = usage.is_vacuum && !is_enabled(db_, SQLITE_DBCONFIG_DQS_DML);
+  if (relaxed) set_enabled(db_, SQLITE_DBCONFIG_DQS_DML, true);
+  const int code = mistakes_.has_ignored_foreign_keys()
+                       ? step_with_foreign_keys_watched(statement, usage, sql)
+                       : step(statement, usage);
+  if (relaxed) set_enabled(db_, SQLITE_DBCONFIG_DQS_DML, false);
+  if (code != SQLITE_ROW && code != SQLITE_DONE) return code;
+
+  if (usage.has_double_quotes && !usage.writes.all) mistakes_.check_reprepared(statement, sql);
+  if (policy_.saw_attach) {
+    const std::unique_ptr<char, void (*)(void*)> expanded(sqlite3_expanded_sql(statement),
+                                                          sqlite3_free);
+    check_attached(expanded ? expanded.get() : sql);
   }
-  if (code == SQLITE_OK) {
-    code = sqlite3_step(controls_[index].get());
-    // A statement that is left on its row keeps its read lock.
-    if (code == SQLITE_ROW) {
-      pinned_ = true;
-    } else {
-      sqlite3_reset(controls_[index].get());
-    }
-  }
-  policy_.trust = trust;
-  policy_.saw_control = saw_control;
-  if (code != SQLITE_DONE && code != SQLITE_ROW) fail(code, control_sql[index]);
+  // SQLite may have prepared a pragma again, which has been checked already.
+  if (usage.is_control) policy_.activity.pragmas.clear();
+  return code;
 }
 
-void Session::unpin() noexcept {
-  if (std::exchange(pinned_, false)) {
-    sqlite3_reset(controls_[static_cast<std::size_t>(Control::Pin)].get());
+int Session::step_with_foreign_keys_watched(sqlite3_stmt* statement, Usage& usage,
+                                            std::string_view sql) {
+  mistakes_.check_before_step(statement, sql, usage);
+  const int code = step(statement, usage);
+  try {
+    mistakes_.check_after_step(code, sql, usage);
+  } catch (const SqlError& failure) {
+    // The rows have been changed, so the transaction must not commit even if this is caught.
+    if (policy_.trust < Trust::Transaction) rollback();
+    if (!doom_) doom_ = failure.error();
+    throw;
   }
+  return code;
 }
 
-void Session::begin_write() {
-  if (pinned_) {
-    // With a read lock held, SQLite neither waits for another writer nor catches up with one.
-    const Result<void> begun = attempt([&] { run(Control::BeginImmediate); });
-    unpin();
-    if (begun) return;
+void Session::check_attached(std::string_view sql) {
+  for (const std::string& schema : inspector_.attached()) {
+    const Result<void> allowed = attempt([&] {
+      if (const std::string file = inspector_.file_of(schema); !file.empty()) {
+        refuse_if_open_at_fork(file);
+        open_files_.add(file);
+      } else if (policy_.in_memory && inspector_.open_file_of(schema) != nullptr &&
+                 inspector_.vfs_of(schema) == "memdb") {
+        // The authorizer refuses this too, but sees a name only if it is a string literal.
+        policy_.asked_for_memdb |= sql.contains("vfs=memdb");
+        if (!policy_.asked_for_memdb) raise(DbError::Sql, "{}", attach_in_memory_refusal);
+      }
+    });
+    if (!allowed) inspector_.run("DETACH " + quote_name(schema));
+    or_throw(allowed);
   }
-  run(Control::BeginImmediate);
-}
-
-void Session::rollback() noexcept {
-  unpin();
-  if (!kept_.empty()) kept_ = {};
-  const StopFlag* const stop = std::exchange(stop_, nullptr);
-  // A call is interrupted at most once, and that may land on the first try.
-  for (int tries = 0; tries < 2 && in_transaction(); ++tries) {
-    std::ignore = attempt([&] { run(Control::Rollback); });
-  }
-  // Something half-stepped on the native handle would pin the old snapshot for the next caller.
-  if (sqlite3_txn_state(db_, nullptr) != SQLITE_TXN_NONE) reset_native_statements();
-  broken_ |= in_transaction() || sqlite3_txn_state(db_, nullptr) != SQLITE_TXN_NONE;
-  stop_ = stop;
-}
-
-void Session::rollback_savepoint() noexcept {
-  if (!in_transaction()) return;
-  const StopFlag* const stop = std::exchange(stop_, nullptr);
-  const Result<void> undone = attempt([&] {
-    run(Control::RollbackTo);
-    run(Control::Release);
-  });
-  stop_ = stop;
-  if (undone) return;
-  // The work that should have gone must never commit, so all of it goes.
-  if (!doom_) doom_ = undone.error();
-  rollback();
 }
 
 }  // namespace copool::detail

@@ -1,5 +1,7 @@
 #include "sqlite/sql_text.hpp"
 
+#include <sqlite3.h>
+
 #include <algorithm>
 
 namespace copool::detail {
@@ -29,6 +31,17 @@ bool saved_with_crlf(std::string_view rest) {
     }
   }
   return false;
+}
+
+bool is_word_character(char c) {
+  return (c >= '0' && c <= '9') || (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c == '_' ||
+         c == '$' || static_cast<unsigned char>(c) >= 0x80;
+}
+
+std::string quote_with(char mark, std::string_view text) {
+  std::string quoted(1, mark);
+  for (const char c : text) quoted.append(c == mark ? 2 : 1, c);
+  return quoted + mark;
 }
 
 }  // namespace
@@ -64,11 +77,32 @@ std::string with_plain_line_ends(std::string_view script) {
   return plain;
 }
 
-std::string quote_name(std::string_view name) {
-  std::string quoted = "\"";
-  for (const char c : name) quoted.append(c == '"' ? 2 : 1, c);
-  return quoted + '"';
+std::string_view take_token(std::string_view& sql) {
+  const std::string_view from = sql = skip_trivia(sql);
+  if (from.empty()) return from;
+  if (R"('"`)"sv.contains(from.front())) {
+    // A doubled quote stands for one, and does not end the token.
+    while (sql.starts_with(from.front())) sql = past(sql, from.substr(0, 1), 1);
+  } else if (from.front() == '[') {
+    sql = past(sql, "]", 1);
+  } else {
+    const auto word = std::ranges::find_if_not(sql, is_word_character) - sql.begin();
+    sql.remove_prefix(std::max<std::size_t>(static_cast<std::size_t>(word), 1));
+  }
+  return from.substr(0, from.size() - sql.size());
 }
+
+bool same_name(std::string_view a, std::string_view b) {
+  return a.size() == b.size() &&
+         sqlite3_strnicmp(a.data(), b.data(), static_cast<int>(a.size())) == 0;
+}
+
+bool starts_with_keyword(std::string_view sql, std::string_view keyword) {
+  return same_name(take_token(sql), keyword);
+}
+
+std::string quote_name(std::string_view name) { return quote_with('"', name); }
+std::string quote_text(std::string_view text) { return quote_with('\'', text); }
 
 std::string redact(std::string message, std::span<const Param> params) {
   const auto hide = [&](std::size_t begin, std::size_t end) {

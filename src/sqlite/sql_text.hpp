@@ -15,8 +15,16 @@ std::string_view skip_trivia(std::string_view sql);
 /// and stays, unless the script's own lines end that way.
 std::string with_plain_line_ends(std::string_view script);
 
-/// `name` as an SQL identifier.
+/// Takes the next word, quoted name, string or other character from `sql`. Empty at the end.
+std::string_view take_token(std::string_view& sql);
+
+/// Whether two names or keywords are the same to SQLite, which ignores the case of ASCII letters.
+bool same_name(std::string_view a, std::string_view b);
+bool starts_with_keyword(std::string_view sql, std::string_view keyword);
+
+/// `name` as an SQL identifier, and `text` as an SQL string.
 std::string quote_name(std::string_view name);
+std::string quote_text(std::string_view text);
 
 /// SQLite's message with "?" wherever it quotes from a bound text, as JSON and FTS errors do.
 std::string redact(std::string message, std::span<const Param> params);

@@ -2,6 +2,7 @@
 
 #include "sqlite/session.hpp"
 
+#include <charconv>
 #include <cmath>
 #include <limits>
 
@@ -15,10 +16,47 @@ bool is_whole(double value) {
   return value >= -int64_end && value < int64_end && std::trunc(value) == value;
 }
 
+/// The number in a parameter's name, as in `$2`, `:2` or `$2::text`.
+std::optional<int> number_in(std::string_view name) {
+  if (name.empty()) return std::nullopt;
+  name = name.substr(1, name.find("::", 1) - 1);
+  int number = 0;
+  const char* const end = name.data() + name.size();
+  const auto [stop, error] = std::from_chars(name.data(), end, number);
+  return error == std::errc() && stop == end ? std::optional(number) : std::nullopt;
+}
+
 }  // namespace
 
-Statement::Statement(Session& session, Prepared prepared, std::string_view sql, Footprint writes)
-    : session_(session), prepared_(std::move(prepared)), sql_(sql), writes_(std::move(writes)) {}
+Statement::Statement(Session& session, Prepared prepared, std::string_view sql, Usage usage)
+    : session_(session), prepared_(std::move(prepared)), sql_(sql), usage_(std::move(usage)) {
+  read_numbering();
+}
+
+void Statement::read_numbering() {
+  // To SQLite `$2` is only a name, whose index is its order of first appearance. Looking a name up
+  // takes a search, so a long list of `?` is not walked.
+  if (sql_.find_first_of("$:@") == std::string::npos) return;
+  const int count = sqlite3_bind_parameter_count(prepared_.get());
+  std::vector<int> indexes(static_cast<std::size_t>(count));
+  for (int index = 1; index <= count; ++index) {
+    const char* const name = sqlite3_bind_parameter_name(prepared_.get(), index);
+    const std::optional<int> number = number_in(name != nullptr ? name : "");
+    if (!number) continue;
+    misnumbered_ |= *number != index;
+    if (*number >= 1 && *number <= count && name == '$' + std::to_string(*number)) {
+      indexes[static_cast<std::size_t>(*number - 1)] = index;
+    }
+  }
+  if (misnumbered_ && std::ranges::count(indexes, 0) == 0) {
+    index_by_number_ = std::move(indexes);
+    misnumbered_ = false;
+  }
+}
+
+int Statement::index_at(std::size_t position) const {
+  return index_by_number_.empty() ? static_cast<int>(position) : index_by_number_[position - 1];
+}
 
 void Statement::bind(std::span<const Param> params, bool copy) {
   const int count = sqlite3_bind_parameter_count(prepared_.get());
@@ -34,17 +72,28 @@ void Statement::bind(std::span<const Param> params, bool copy) {
 
   const bool by_name = !params.empty() && !params.front().name.empty();
   std::vector<bool> given(by_name ? params.size() + 1 : 0);
-  int position = 0;
+  if (!by_name && !index_by_number_.empty()) {
+    session_.mistakes().warn("$1 to $n are bound by number, not in their order of appearance",
+                             sql_);
+  } else if (!by_name && misnumbered_) {
+    session_.mistakes().report(
+        "the parameters are bound in their order of appearance, not by their numbers: write ?1 or "
+        "$1, and use every number up to the last",
+        sql_);
+  }
+  std::size_t position = 0;
   for (const Param& param : params) {
     if (param.name.empty() == by_name) fail("named and positional arguments cannot be mixed");
-    const int index = by_name ? index_of(param.name) : ++position;
+    ++position;
+    const int index = by_name ? index_of(param.name) : index_at(position);
     if (by_name) {
       auto already = given[static_cast<std::size_t>(index)];
       if (already) fail(fmt::format("the parameter \"{}\" was given twice", param.name));
       already = true;
     }
-    bind_one(index, param);
+    bind_one(index, position, param);
   }
+  stepped_ = false;
   changes_before_ = sqlite3_total_changes64(session_.handle());
 }
 
@@ -56,13 +105,14 @@ int Statement::index_of(std::string_view name) const {
   fail(fmt::format("the statement has no parameter \"{}\"", name));
 }
 
-void Statement::bind_one(int index, const Param& given) {
+void Statement::bind_one(int index, std::size_t position, const Param& given) {
   sqlite3_stmt* const statement = prepared_.get();
   const auto bind_as = [&]<class T>(const T& v) {
     if constexpr (std::same_as<T, std::nullptr_t>) {
       return sqlite3_bind_null(statement, index);
     } else if constexpr (std::same_as<T, double>) {
-      if (std::isnan(v)) fail(fmt::format("parameter {} is NaN, which would become NULL", index));
+      if (std::isnan(v))
+        fail(fmt::format("parameter {} is NaN, which would become NULL", position));
       return sqlite3_bind_double(statement, index, v);
     } else if constexpr (std::same_as<T, std::string_view>) {
       // To SQLite a null pointer is NULL, and an empty view may hold one.
@@ -74,7 +124,7 @@ void Statement::bind_one(int index, const Param& given) {
     } else {
       if constexpr (std::same_as<T, std::uint64_t>) {
         if (!std::in_range<std::int64_t>(v)) {
-          fail(fmt::format("parameter {} does not fit a signed 64-bit integer", index));
+          fail(fmt::format("parameter {} does not fit a signed 64-bit integer", position));
         }
       }
       return sqlite3_bind_int64(statement, index, static_cast<sqlite3_int64>(v));
@@ -84,7 +134,9 @@ void Statement::bind_one(int index, const Param& given) {
 }
 
 bool Statement::next() {
-  const int code = session_.step(prepared_.get(), writes_);
+  const int code = std::exchange(stepped_, true)
+                       ? session_.step(prepared_.get(), usage_)
+                       : session_.first_step(prepared_.get(), usage_, sql_);
   if (code == SQLITE_ROW) return true;
   if (code != SQLITE_DONE) session_.fail(code, sql_, params_);
   return false;

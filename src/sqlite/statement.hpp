@@ -1,6 +1,6 @@
 #pragma once
 
-#include "sqlite/footprint.hpp"
+#include "sqlite/policy.hpp"
 
 #include <copool/core/detail/cursor.hpp>
 
@@ -24,7 +24,7 @@ using Prepared = std::unique_ptr<sqlite3_stmt, Finalize>;
 /// A prepared statement: binds parameters, steps, and reads columns without silent conversion.
 class Statement final : public Cursor, public boost::intrusive::list_base_hook<> {
  public:
-  Statement(Session& session, Prepared prepared, std::string_view sql, Footprint writes);
+  Statement(Session& session, Prepared prepared, std::string_view sql, Usage usage);
 
   /// Binds without copying, unless `copy`: then `params` need not outlive this call.
   void bind(std::span<const Param> params, bool copy);
@@ -41,14 +41,17 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
   Bytes blob(int column) const override;
 
   std::string_view sql() const override { return sql_; }
+  const Usage& usage() const noexcept { return usage_; }
   using Cursor::revoke;
 
  private:
   friend class StatementCache;
 
   sqlite3_value* value(int column) const;
+  void read_numbering();
+  int index_at(std::size_t position) const;
   int index_of(std::string_view name) const;
-  void bind_one(int index, const Param& given);
+  void bind_one(int index, std::size_t position, const Param& given);
   [[noreturn]] void wrong_type(int column, std::string_view wanted) const;
   std::string_view column_name(int column) const override;
   void release() noexcept override;
@@ -56,8 +59,12 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
   Session& session_;
   const Prepared prepared_;
   const std::string sql_;
-  /// The authorizer runs only when a statement is prepared, so what it saw is kept.
-  Footprint writes_;
+  Usage usage_;
+  /// If the parameters are `$1` to `$n` in another order: SQLite's index for each.
+  std::vector<int> index_by_number_;
+  /// They have numbers in their names, but bind in another order.
+  bool misnumbered_ = false;
+  bool stepped_ = false;
   std::span<const Param> params_;
   std::vector<Param> copies_;
   std::int64_t changes_before_ = 0;

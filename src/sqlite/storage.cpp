@@ -19,14 +19,22 @@ SqlError left_closed(const DbError& cause) {
 void Storage::adopt(std::unique_ptr<Database> database) {
   database_ = std::move(database);
   path_ = database_->path();
+  access_at_open_ = in_memory() ? std::nullopt : FileAccess::of(path_);
   damage_.reset();
   setting_.wal_bytes = 0;
   if (setting_.options.name.empty()) setting_.log.rename(path_.filename());
 }
 
+std::optional<FileAccess> Storage::access() const {
+  if (in_memory()) return std::nullopt;
+  const std::optional<FileAccess> now = FileAccess::of(path_);
+  return now ? now : access_at_open_;
+}
+
 void Storage::close() noexcept {
   database_.reset();
   path_.clear();
+  access_at_open_.reset();
   damage_.reset();
   setting_.wal_bytes = 0;
 }
@@ -75,12 +83,15 @@ void Storage::swap_in(std::unique_ptr<files::Scratch> scratch, bool corrupt, con
     corrupt = !quiet && quiet.error().kind() == DbError::Corrupt;
     if (!corrupt) or_throw(quiet);
   }
+  // Asked now as well, since a file that another process has locked could not be opened again.
+  // In WAL mode the pool's own connections hold locks.
+  if (corrupt && (!database_ || database_->mode() == JournalMode::Delete)) check_unlocked();
   seal_or_throw(errand.stop);
 
   database_.reset();
   bool renamed = false;
   Result<void> outcome = attempt([&] {
-    vacate(corrupt);
+    vacate(corrupt, errand);
     files::sync(file.parent_path());
     files::rename(scratch->file(), file);
     renamed = true;
@@ -113,20 +124,28 @@ void Storage::quiesce(const StopFlag& stop) {
   or_throw(emptied);
 }
 
-void Storage::vacate(bool corrupt) {
-  if (!corrupt) return settle_sidecars(path_, setting_.options);
-
-  // A damaged file may still be in use elsewhere, and that much SQLite can usually tell us.
-  if (files::exists(path_) && files::exists(files::sidecar(path_, "-wal"))) {
-    const Result<void> alone = attempt([&] {
-      Target target = target_for(setting_.options, path_, SQLITE_OPEN_READWRITE);
-      target.busy_timeout = {};
-      Session probe(target);
-      sqlite3_db_config(probe.handle(), SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1, nullptr);
-      probe.run_script("PRAGMA locking_mode = EXCLUSIVE; PRAGMA user_version");
-    });
-    if (!alone && alone.error().kind() == DbError::Busy) or_throw(alone);
+void Storage::check_unlocked() const {
+  // SQL fails on a damaged header before it takes a write lock, so this asks the VFS.
+  const Result<int> locked = attempt([&] {
+    const Session probe(target_for(setting_.options, path_, SQLITE_OPEN_READWRITE));
+    sqlite3_file* const file = probe.inspector().open_file_of("main");
+    int code = SQLITE_OK;
+    for (const int level : {SQLITE_LOCK_SHARED, SQLITE_LOCK_RESERVED, SQLITE_LOCK_EXCLUSIVE}) {
+      if (code == SQLITE_OK) code = file->pMethods->xLock(file, level);
+    }
+    file->pMethods->xUnlock(file, SQLITE_LOCK_NONE);
+    return code;
+  });
+  if (primary(locked.value_or(SQLITE_OK)) == SQLITE_BUSY) {
+    throw SqlError(sqlite_error(
+        SQLITE_BUSY,
+        path_.native() + " is in use in another pool or process, which must close it first"));
   }
+}
+
+void Storage::vacate(bool corrupt, const Errand& errand) {
+  if (!corrupt) return settle_sidecars(path_, errand);
+  check_unlocked();
   set_aside(path_);
 }
 
@@ -139,7 +158,13 @@ void Storage::set_aside(const fs::path& file) {
   }
   for (const char* suffix : {"", "-wal", "-journal"}) {
     const fs::path part = files::sidecar(file, suffix);
-    if (files::exists(part)) files::link_or_copy(part, files::sidecar(aside, suffix));
+    if (!files::exists(part)) continue;
+    const fs::path kept = files::sidecar(aside, suffix);
+    files::link_or_copy(part, kept);
+    const std::optional<FileAccess> access = FileAccess::of(part);
+    if (access && files::identify(kept) != files::identify(part)) {
+      access->apply_to(kept, kept, setting_.log);
+    }
   }
   files::sync(file.parent_path());
   for (const char* suffix : {"-wal", "-journal", "-shm"}) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "sqlite/access.hpp"
 #include "sqlite/copy.hpp"
 #include "sqlite/database.hpp"
 
@@ -17,6 +18,8 @@ class Storage {
   bool in_memory() const { return path_ == Database::memory_name; }
   /// Why the file at `path` did not open, if it is damaged.
   const std::optional<DbError>& damage() const noexcept { return damage_; }
+  /// Who may use the file or, if it has been deleted, who could when it was opened.
+  std::optional<FileAccess> access() const;
 
   /// Opens `path` in place of the database that is open, if any.
   void move_to(const fs::path& path, StopFlag& stop);
@@ -29,12 +32,15 @@ class Storage {
   void adopt(std::unique_ptr<Database> database);
   /// Gets everything into the main file. Throws `Busy` if a transaction is open elsewhere.
   void quiesce(const StopFlag& stop);
-  void vacate(bool corrupt);
+  /// Throws `Busy` if another connection has a lock on the file, even one that cannot be read.
+  void check_unlocked() const;
+  void vacate(bool corrupt, const Errand& errand);
   void set_aside(const fs::path& file);
 
   Setting& setting_;
   std::unique_ptr<Database> database_;
   fs::path path_;
+  std::optional<FileAccess> access_at_open_;
   std::optional<DbError> damage_;
 };
 

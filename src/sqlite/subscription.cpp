@@ -27,7 +27,7 @@ class Subscriber final : public Listener {
 
   Subscriber(std::shared_ptr<Feed> feed, const std::vector<std::string>& tables)
       : feed_(std::move(feed)), wanted_{{tables.begin(), tables.end()}, tables.empty()} {
-    feed_->add(*this);
+    feed_->add(*this, Feed::Turn::Last);
   }
   ~Subscriber() { feed_->remove(*this); }
 

@@ -1,5 +1,7 @@
 #include "sqlite/transaction.hpp"
 
+#include <unistd.h>
+
 namespace copool::detail {
 namespace {
 
@@ -21,9 +23,13 @@ void publish(Database& database, Session& session) {
   if (!written.empty() && database.feed().heard()) database.feed().publish(written);
 }
 
-/// An I/O failure may come after the point at which SQLite has stored the change.
-DbError doubt_if_io(const DbError& error) {
-  return primary(error.sqlite_code()) == SQLITE_IOERR ? error.with_outcome_unknown() : error;
+/// Makes a commit durable in the files that its closure attached or made.
+Result<void> sync_other_files(const Database& database, Session& session) {
+  return attempt([&] {
+    for (const fs::path& folder : session.take_unsynced_folders()) {
+      if (database.durable() && files::allows(folder, R_OK)) files::confirm_change(folder);
+    }
+  });
 }
 
 Result<void> run_loose(Database& database, Session& session, Call& call) {
@@ -34,9 +40,11 @@ Result<void> run_loose(Database& database, Session& session, Call& call) {
     session.keep_writes();
     publish(database, session);
   }
-  if (!result) return std::unexpected(doubt_if_io(result.error()));
+  if (session.vacuumed()) database.checkpointer().request_truncation();
+  const Result<void> synced = sync_other_files(database, session);
+  if (!result) return std::unexpected(session.with_doubt(result.error()));
   if (session.failed_sync()) return std::unexpected(session.failed_sync()->with_outcome_unknown());
-  return {};  // its work is committed, so a late stop must not turn it into an error
+  return synced;  // its work is committed, so a late stop must not turn it into an error
 }
 
 void begin_write(Database& database, Session& session) {
@@ -113,12 +121,13 @@ Result<void> commit(Database& database, bool following) noexcept {
   Session& session = *database.existing(writer_seat);
   Result<void> result = attempt([&] {
     following ? database.sync_fault().check() : database.check_writable();
-    if (database.mode() == JournalMode::Wal) session.pin();
+    // The read locks of attached databases would be kept too.
+    if (database.mode() == JournalMode::Wal && session.inspector().attached().empty()) {
+      session.pin();
+    }
+    session.commit();
+    return sync_other_files(database, session);
   });
-  if (result) {
-    result = attempt([&] { session.run(Control::Commit); });
-    if (!result) result = std::unexpected(doubt_if_io(result.error()));
-  }
   if (result || result.error().outcome_unknown()) publish(database, session);
   if (!result) session.rollback();
   return result;

@@ -24,14 +24,9 @@ void SyncFault::check() const {
 }
 
 bool vfs_shares_syncs(Session& session) {
-  sqlite3_vfs* vfs = nullptr;
-  sqlite3_file* file = nullptr;
-  sqlite3_file_control(session.handle(), "main", SQLITE_FCNTL_VFS_POINTER,
-                       static_cast<void*>(&vfs));
-  sqlite3_file_control(session.handle(), "main", SQLITE_FCNTL_FILE_POINTER,
-                       static_cast<void*>(&file));
+  sqlite3_file* const file = session.inspector().open_file_of("main");
   // Without powersafe overwrite, SQLite pads each synced commit to a sector, which we cannot do.
-  return std::strcmp(vfs->zName, "unix") == 0 &&
+  return session.inspector().vfs_of("main") == "unix" &&
          (file->pMethods->xDeviceCharacteristics(file) & SQLITE_IOCAP_POWERSAFE_OVERWRITE) != 0;
 }
 
@@ -51,10 +46,13 @@ Result<void> sync_wal(Session& session) {
 void Checkpointer::attach(Session& writer) {
   constexpr std::uint64_t frame_header = 24;
   frame_size_ = frame_header + writer.sql().query_one<std::uint64_t>("PRAGMA main.page_size");
-  interval_ = next_checkpoint_ = writer.sql().query_one<int>("PRAGMA wal_autocheckpoint");
-  if (writer.sql().query_one<std::int64_t>("PRAGMA main.journal_size_limit") < 0) {
-    writer.run_script(fmt::format("PRAGMA main.journal_size_limit = {}", limit));
-  }
+  interval_ = writer.sql().query_one<int>("PRAGMA wal_autocheckpoint");
+  // A replacement connection carries on where the last one left off.
+  if (file_.empty()) next_checkpoint_ = interval_;
+  file_ = writer.inspector().file_of("main") + "-wal";
+  const auto size_limit = writer.sql().query_one<std::int64_t>("PRAGMA main.journal_size_limit");
+  if (size_limit < 0) writer.run_script(fmt::format("PRAGMA main.journal_size_limit = {}", limit));
+  kept_size_ = size_limit < 0 ? limit : static_cast<std::uint64_t>(size_limit);
   writer.set_wal_hook(
       [this, &writer](const char* schema, int frames) { committed(writer, schema, frames); });
 }
@@ -89,12 +87,26 @@ int Checkpointer::checkpoint(Session& writer, const char* schema, int mode) {
   return code;
 }
 
+void Checkpointer::measure_file() noexcept {
+  if (interval_ <= 0) return;
+  std::error_code missing;
+  const std::uint64_t size = std::filesystem::file_size(file_, missing);
+  if (!missing && size > std::max(kept_size_, wal_bytes_.load())) wal_bytes_ = size;
+}
+
 bool Checkpointer::restart(Session& writer, Duration wait, Duration busy_timeout) {
   writer.set_busy_timeout(wait);
-  const int code = checkpoint(writer, "main", SQLITE_CHECKPOINT_RESTART);
+  // Without a schema it covers the attached databases too, and VACUUM may have run on any.
+  const int code = std::exchange(truncate_, false)
+                       ? checkpoint(writer, nullptr, SQLITE_CHECKPOINT_TRUNCATE)
+                       : checkpoint(writer, "main", SQLITE_CHECKPOINT_RESTART);
   writer.set_busy_timeout(busy_timeout);
-  if (code == SQLITE_OK) wal_bytes_ = 0;
-  return code == SQLITE_OK;
+  if (code != SQLITE_OK) return false;
+  wal_bytes_ = 0;
+  frames_ = 0;
+  next_checkpoint_ = interval_;
+  next_restart_ = limit;
+  return true;
 }
 
 void Checkpointer::empty(Session& writer) {

@@ -45,10 +45,16 @@ class Checkpointer {
   void attach(Session& writer);
 
   /// Whether readers have kept the WAL from starting over for too long.
-  bool overdue() const noexcept { return wal_bytes_ > next_restart_; }
+  bool too_large() const noexcept { return wal_bytes_ > next_restart_; }
+  /// Whether `restart` is needed.
+  bool overdue() const noexcept { return too_large() || truncate_; }
+  /// After VACUUM, the WAL holds a copy of the whole database. The next restart frees that space.
+  void request_truncation() noexcept { truncate_ = interval_ > 0; }
+  /// Takes the size of the WAL from its file, for commits that the hook did not see.
+  void measure_file() noexcept;
   /// Checkpoints everything, waiting up to `wait` for readers to leave the WAL.
   bool restart(Session& writer, Duration wait, Duration busy_timeout);
-  /// Puts off the next `overdue`, when a reader will not leave.
+  /// Puts off the next `too_large`, when a reader will not leave.
   void postpone() noexcept { next_restart_ = 2 * wal_bytes_; }
 
   /// Moves the whole WAL into the database and empties it. Throws `Busy` if that is blocked.
@@ -61,6 +67,10 @@ class Checkpointer {
   SyncFault& fault_;
   std::atomic<std::uint64_t>& wal_bytes_;
   std::uint64_t next_restart_ = limit;
+  bool truncate_ = false;
+  std::filesystem::path file_;
+  /// SQLite cuts the file down to this size when the WAL starts over.
+  std::uint64_t kept_size_ = 0;
   std::uint64_t frame_size_ = 0;
   int interval_ = 0;
   int frames_ = 0;

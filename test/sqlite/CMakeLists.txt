@@ -4,6 +4,7 @@ target_precompile_headers(sqlite_test_support REUSE_FROM copool_test_support)
 copool_warnings(sqlite_test_support)
 
 copool_test(sqlite
+  attached_test.cpp
   batch_test.cpp
   changes_test.cpp
   connection_test.cpp
@@ -11,6 +12,7 @@ copool_test(sqlite
   deadline_test.cpp
   executor_test.cpp
   quick_reads_test.cpp
+  replacement_test.cpp
   scheduler_test.cpp
   tokens_test.cpp
   transaction_test.cpp
@@ -21,3 +23,5 @@ copool_refusal(Closure.WithoutAConnectionGetsAReadableError refused_closure "cop
 
 add_subdirectory(gcc12)
 add_subdirectory(lifecycle)
+add_subdirectory(mistakes)
+add_subdirectory(system)

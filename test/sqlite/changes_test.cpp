@@ -40,6 +40,39 @@ TEST_F(SubscriptionTest, CachedStatementsCascadesAndLaterTriggersAreAllSeen) {
   }
 }
 
+TEST_F(SubscriptionTest, ACacheIsUpToDateWhenASubscriberResumes) {
+  value(write(insert(0)));
+  const Subscription subscription = pool.subscribe();
+  // Each listener between the two gives the subscriber more time to overtake the cache.
+  std::vector<Subscription> others;
+  others.reserve(500);
+  for (int i = 0; i < 500; ++i) others.push_back(pool.subscribe());
+  const ReadCache<int, int> cache(
+      pool, [](Connection& db, int) { return db.query_one<int>("SELECT x FROM t"); });
+  for (int round = 1; round <= 100; ++round) {
+    auto next = start(subscription.next());
+    auto writing = start_write(sql("UPDATE t SET x = x + 1"));
+    value(next.get());
+    ASSERT_EQ(value(await(cache.get(0))), round);
+    value(writing.get());
+  }
+}
+
+TEST_F(SubscriptionTest, VacuumAndAnalyzeInvalidateWhatTheyChange) {
+  value(write(sql("INSERT INTO t VALUES (1), (2); DELETE FROM t WHERE x = 1; ANALYZE")));
+  const ReadCache<std::string, int> cache(
+      pool, [](Connection& db, const std::string& query) { return db.query_one<int>(query); });
+  const auto expect_change = [&](const std::string& query, std::string_view script) {
+    const int before = value(await(cache.get(query)));
+    value(write(sql(script), {.transaction = false}));
+    EXPECT_NE(value(await(cache.get(query))), before) << script;
+  };
+  expect_change("SELECT rowid FROM t", "VACUUM");
+  expect_change("PRAGMA page_count", "INSERT INTO t VALUES (zeroblob(50000))");
+  expect_change("SELECT CAST(stat AS INTEGER) FROM sqlite_stat1", "ANALYZE");
+  EXPECT_TRUE(after(cached("VACUUM"), {.transaction = false}).all);
+}
+
 TEST_F(SubscriptionTest, ARollbackIsNeverTold) {
   for (const bool transaction : {true, false}) {
     const Changes changes = after(sql(transaction ? "INSERT INTO t VALUES (1); SELEC"

@@ -81,6 +81,18 @@ DbTest::Closure DbTest::insert(int x) {
   return [x](Connection& db) { db.execute("INSERT INTO t(x) VALUES (?)", x); };
 }
 
+std::size_t DbTest::logged(std::string_view text) const {
+  const std::string all = log.text();
+  std::size_t count = 0;
+  for (auto at = all.find(text); at != std::string::npos; at = all.find(text, at + 1)) ++count;
+  return count;
+}
+
+std::string DbTest::with_numbers(int count) {
+  return fmt::format("WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT {}) ",
+                     count);
+}
+
 std::string DbTest::ask(const std::string& query) {
   std::string answer;
   value(read([&](Connection& db) {

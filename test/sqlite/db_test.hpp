@@ -76,6 +76,11 @@ class DbTest : public LoopTest {
   /// The values of `t` in order of insertion, joined by ",".
   std::string rows() { return ask("SELECT coalesce(group_concat(x), '') FROM t"); }
 
+  /// How often `text` is in the log.
+  std::size_t logged(std::string_view text) const;
+  /// A WITH clause for the table `n(i)`, with the rows 1 to `count`.
+  static std::string with_numbers(int count);
+
   std::filesystem::path file = dir / "app.db";
   DbPoolOptions options{.logger = log.logger()};
   DbPool pool{io.get_executor()};

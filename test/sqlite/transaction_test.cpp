@@ -1,4 +1,5 @@
 #include "sqlite/db_test.hpp"
+#include "support/faults.hpp"
 
 #include <spdlog/fmt/fmt.h>
 
@@ -144,6 +145,42 @@ TEST_F(TransactionTest, ASwallowedConstraintErrorLeavesTheRestToCommit) {
     insert(2)(db);
   }));
   EXPECT_EQ(rows(), "1,2");
+}
+
+TEST_F(TransactionTest, AnErrorThatRestsOnAnUnsyncedRowWaitsForTheSync) {
+  options.vfs = hooked_vfs();
+  options.shared_sync = SharedSync::On;
+  open();
+  value(write(sql("CREATE UNIQUE INDEX once ON t(x)")));
+  for (const int x : {1, 2}) {
+    const int synced = x == 1 ? SQLITE_OK : SQLITE_IOERR_FSYNC;
+    Hold sync;
+    const VfsHook hook([&](const Io& asked, const VfsHook::Perform& perform) {
+      if (asked.op != Io::Op::Sync) return perform();
+      sync.here();
+      return synced;
+    });
+    // The first waits until the others are queued, so that the writer leaves its sync to another.
+    Hold first_write;
+    auto first = start_write([&](Connection& db) {
+      insert(x)(db);
+      first_write.here();
+    });
+    auto duplicate = start_write(insert(x));
+    Hold last_write;
+    auto last = start_write([&](Connection&) { last_write.here(); });
+    first_write.release.open();
+    last_write.reached.wait();
+    poll();
+    EXPECT_FALSE(duplicate.done());
+
+    sync.release.open();
+    last_write.release.open();
+    EXPECT_EQ(duplicate.get().error().sqlite_code(),
+              synced == SQLITE_OK ? SQLITE_CONSTRAINT_UNIQUE : SQLITE_IOERR_FSYNC);
+    EXPECT_EQ(first.get().has_value(), synced == SQLITE_OK);
+    std::ignore = last.get();
+  }
 }
 
 TEST_F(TransactionTest, TransactionControlIsRefusedEvenAfterItWasAllowed) {

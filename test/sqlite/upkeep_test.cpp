@@ -2,6 +2,7 @@
 #include "sqlite/wal.hpp"
 
 #include <deque>
+#include <thread>
 
 namespace copool::test {
 namespace {
@@ -26,7 +27,13 @@ TEST_F(UpkeepTest, InDeleteModeTheOptimizeWaitsForAQuietMoment) {
 
 constexpr std::string_view one_mebibyte = "UPDATE t SET x = randomblob(1 << 20)";
 
-TEST_F(UpkeepTest, OverlappingReadsDoNotLetTheWalGrowWithoutBound) {
+/// The parameter is what each write runs first.
+class WalBound : public DbTest, public ::testing::WithParamInterface<const char*> {};
+INSTANTIATE_TEST_SUITE_P(Upkeep, WalBound,
+                         ::testing::Values("", "CREATE TEMP TABLE replaces_the_writer(x);",
+                                           "PRAGMA wal_autocheckpoint = 0;"));
+
+TEST_P(WalBound, OverlappingReadsDoNotLetTheWalGrowWithoutBound) {
   options.durability = Durability::Normal;
   open();
   value(write(insert(1)));
@@ -37,7 +44,7 @@ TEST_F(UpkeepTest, OverlappingReadsDoNotLetTheWalGrowWithoutBound) {
   auto reading = hold_reader(holds.back());
   std::uintmax_t largest = 0;
   for (int i = 0; i < 140; ++i) {
-    auto writing = start_write(sql(one_mebibyte));
+    auto writing = start_write(sql(GetParam() + std::string(one_mebibyte)));
     run_until(
         [&] { return writing.done() || pool.metrics().wal_bytes > detail::Checkpointer::limit; });
     Hold& old = holds.back();
@@ -53,6 +60,93 @@ TEST_F(UpkeepTest, OverlappingReadsDoNotLetTheWalGrowWithoutBound) {
   EXPECT_GT(largest, detail::Checkpointer::limit) << "the reads did starve the checkpoint";
   EXPECT_LT(largest, detail::Checkpointer::limit + (4 << 20));
   EXPECT_EQ(log.text(), "");
+}
+
+TEST_F(UpkeepTest, AReadThatIsAlmostLongDoesNotShortenTheWaitForTheOthers) {
+  options.durability = Durability::Normal;
+  open();
+  value(write(insert(1)));
+  Hold hold;
+  auto reading = hold_reader(hold);
+  advance(500ms - 1us);
+  std::optional<Task<Result<void>>> writing;
+  while (pool.metrics().wal_bytes <= detail::Checkpointer::limit) {
+    writing = start_write(sql(one_mebibyte));
+    run_until(
+        [&] { return writing->done() || pool.metrics().wal_bytes > detail::Checkpointer::limit; });
+  }
+  // The writer waits by the real clock, so this read must really last a while.
+  std::this_thread::sleep_for(20ms);
+  hold.release.open();
+  value(writing->get());
+  EXPECT_EQ(pool.metrics().wal_bytes, 0U);
+  EXPECT_EQ(logged("a long read"), 0);
+}
+
+class VacuumTest : public DbTest {
+ protected:
+  VacuumTest() {
+    open();
+    value(write(sql(with_numbers(4000) + "INSERT INTO t SELECT zeroblob(2000) FROM n")));
+    open();  // with an empty WAL
+    before = on_disk();
+    value(write(sql("DELETE FROM t WHERE rowid > 3000")));
+  }
+  std::uintmax_t on_disk() const {
+    return std::filesystem::file_size(file) + std::filesystem::file_size(dir / "app.db-wal");
+  }
+
+  std::uintmax_t before = 0;
+};
+
+TEST_F(VacuumTest, ReturnsTheSpaceBeforeItIsAcknowledged) {
+  EXPECT_EQ(ask("SELECT count(*) FROM t"), "3000");
+  value(write(sql("VACUUM"), {.transaction = false}));
+  EXPECT_LT(on_disk(), before * 4 / 5);
+}
+
+TEST_F(VacuumTest, BesideALongReadTheSpaceIsReturnedByTheFirstWriteAfterIt) {
+  Hold hold;
+  auto reading = hold_reader(hold);
+  advance(1s);
+  value(write(sql("VACUUM"), {.transaction = false}));
+  EXPECT_GT(on_disk(), before);
+  hold.release.open();
+  value(reading.get());
+  value(write(insert(1)));
+  EXPECT_LT(on_disk(), before * 4 / 5);
+}
+
+TEST_F(UpkeepTest, ANewIndexIsAnalysedExactlyAndTheOtherStatisticsAreKept) {
+  open();
+  value(write(sql(R"(
+    CREATE TABLE songs(hidden, created, title);
+    CREATE INDEX by_hidden ON songs(hidden); CREATE INDEX by_created ON songs(created);
+    CREATE TABLE keyed(k PRIMARY KEY, v) WITHOUT ROWID; INSERT INTO keyed VALUES (1, 1);
+    CREATE INDEX nothing_yet ON songs(title) WHERE hidden = 1;)" +
+                  with_numbers(20'000) + R"(INSERT INTO songs SELECT 0, i, i % 2 FROM n;
+    ANALYZE;
+    UPDATE sqlite_stat1 SET stat = stat || ' sz=5' WHERE idx = 'by_created';
+    CREATE INDEX by_title ON songs(title); CREATE INDEX by_v ON keyed(v))")));
+  for (int hour = 0; hour < 2; ++hour) {
+    advance(1h);
+    value(write(sql("")));  // queued behind the optimize
+    EXPECT_EQ(ask("SELECT group_concat(idx || ' ' || stat) FROM "
+                  "(SELECT * FROM sqlite_stat1 ORDER BY idx)"),
+              "by_created 20000 1 sz=5,by_hidden 20000 20000,by_title 20000 10000,by_v 1 1,"
+              "keyed 1 1");
+  }
+  EXPECT_EQ(pool.metrics().readers.total_created, 1U) << "the second hour changed nothing";
+}
+
+TEST_F(UpkeepTest, StatisticsFromMoreRowsThanUpkeepWouldReadAreNeverReplaced) {
+  open();
+  value(write(sql(R"(
+    CREATE INDEX by_x ON t(x); INSERT INTO t VALUES (1); ANALYZE;
+    UPDATE sqlite_stat1 SET stat = '9000000 9000000'; CREATE INDEX twice ON t(x, x))")));
+  advance(1h);
+  value(write(sql("")));
+  EXPECT_EQ(ask("SELECT stat FROM sqlite_stat1 WHERE idx = 'by_x'"), "9000000 9000000");
 }
 
 TEST_F(UpkeepTest, ALongReadIsLoggedOnceAndNotWaitedFor) {
@@ -72,10 +166,7 @@ TEST_F(UpkeepTest, ALongReadIsLoggedOnceAndNotWaitedFor) {
 TEST_F(UpkeepTest, StatisticsAppearOnceAnIntervalForTablesThatOnlyReadersQuery) {
   open();
   const auto add = [&](int count) {
-    value(
-        write(sql(fmt::format("WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n "
-                              "LIMIT {}) INSERT INTO t SELECT i FROM n",
-                              count))));
+    value(write(sql(with_numbers(count) + "INSERT INTO t SELECT i FROM n")));
   };
   const auto pass = [&](Duration time) {
     advance(time);
@@ -96,7 +187,7 @@ TEST_F(UpkeepTest, StatisticsAppearOnceAnIntervalForTablesThatOnlyReadersQuery) 
   pass(1h - 1s);
   EXPECT_EQ(counted_rows(), 10);
   pass(1s);
-  EXPECT_GT(counted_rows(), 5000);
+  EXPECT_EQ(counted_rows(), 20'010);
   EXPECT_EQ(log.text(), "");
 }
 

@@ -198,6 +198,37 @@ TEST_F(Files, InDeleteModeASwapIsBusyWhileAnotherProcessHasATransaction) {
   EXPECT_EQ(rows(), "1");
 }
 
+TEST_F(Files, InDeleteModeAResetOfACorruptPoolLeavesAnotherProcessesWriteAlone) {
+  options.journal = JournalMode::Delete;
+  open_with(1);
+  Child other(other_program, {file});
+  int x = 1;
+  for (const char* begin : {"BEGIN IMMEDIATE", "BEGIN EXCLUSIVE"}) {
+    other.ask(fmt::format("{}; UPDATE t SET x = {}", begin, ++x));
+    pool.mark_corrupt();
+    const Result<void> reset = await(pool.reset_to_empty());
+    ASSERT_TRUE(fails(reset, DbError::Busy, "in use")) << begin;
+    EXPECT_FALSE(reset.error().outcome_unknown());
+    EXPECT_TRUE(fs::exists(beside(file, "-journal")));
+    other.ask("COMMIT");
+    value(await(pool.reopen(file)));
+    EXPECT_EQ(rows(), std::to_string(x));
+  }
+}
+
+TEST_F(Files, ABackupsTimeoutEndsItsWaitForALockedTarget) {
+  options.busy_timeout = no_timeout;
+  open_with(1);
+  Child other(other_program, {make_database("copy", 7)});
+  other.ask("BEGIN EXCLUSIVE; UPDATE t SET x = 8");
+  Latch copied;
+  const auto note = [&](Progress) { copied.open(); };
+  auto backup = start(pool.backup_to(dir / "copy", {.timeout = 1s, .progress = note}));
+  copied.wait();
+  advance(1s);
+  EXPECT_TRUE(fails(backup.get(), DbError::Timeout));
+}
+
 TEST_F(Files, AFullTextIndexOutOfStepIsAnSqlErrorAndCanBeRebuilt) {
   if (sqlite3_compileoption_used("ENABLE_FTS5") == 0) GTEST_SKIP() << "this SQLite has no FTS5";
   open();

@@ -65,6 +65,9 @@ class Operation {
   virtual void cancel(Stop why) noexcept = 0;
   /// How long the event loop may poll for the result before it sleeps.
   virtual Duration worth_polling() const noexcept { return Duration::zero(); }
+  /// Runs in a child process, for an operation that was under way at the fork. If one of the
+  /// parent's threads was to serve it, this sets its error and gives true, and it is delivered.
+  virtual bool fail_after_fork() noexcept { return false; }
   /// Gives the operation to its handler.
   void complete();
 

@@ -3,6 +3,7 @@
 #include <boost/intrusive/list_hook.hpp>
 #include <boost/intrusive/set_hook.hpp>
 #include <chrono>
+#include <memory>
 
 namespace copool::detail {
 
@@ -12,6 +13,12 @@ inline constexpr TimePoint never = TimePoint::max();
 /// A place in a `WaiterQueue`. It is part of the operation that waits, so queueing never allocates.
 struct Waiter {
   bool queued() const noexcept { return by_arrival.is_linked(); }
+  /// Leaves a queue that will never be used again, without touching it.
+  void forget_queue() noexcept {
+    std::construct_at(&by_arrival);
+    std::construct_at(&by_deadline);
+    std::construct_at(&out_of_order);
+  }
 
   TimePoint arrived;
   /// Fixed while the waiter is queued.

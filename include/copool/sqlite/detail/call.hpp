@@ -54,6 +54,7 @@ class Call : public Operation, public Job {
   void start() noexcept final;
   void cancel(Stop why) noexcept final;
   Duration worth_polling() const noexcept final;
+  bool fail_after_fork() noexcept final;
 
   const std::shared_ptr<Engine> engine_;
 };

@@ -1,0 +1,87 @@
+#pragma once
+
+#include "core/strictness.hpp"
+#include "sqlite/double_quotes.hpp"
+#include "sqlite/foreign_keys.hpp"
+
+namespace copool::detail {
+
+/// Looks for SQL that SQLite accepts without doing what it says: a pragma that is ignored, and a
+/// name that is taken for a string. It warns of each or, under `strict`, throws.
+class MistakeChecks {
+ public:
+  MistakeChecks(Policy& policy, const Inspector& inspector)
+      : policy_(policy), inspector_(inspector), quotes_(inspector) {}
+
+  /// Needed before any of the user's code runs.
+  void set_strictness(const Strictness& strictness);
+  /// For migrations, whose foreign keys the pool checks before it commits.
+  void set_keys_checked_at_commit(bool checked) noexcept { keys_checked_ = checked; }
+
+  void begin_closure(const Caller& caller) noexcept;
+  /// Call when a closure has returned without an error. `lent`: it took the native handle.
+  void check_closure(bool lent);
+  void check_native_pragmas() { check_pragmas({}, /*native=*/true); }
+  /// Call when a statement has been prepared.
+  void check_prepared(std::string_view sql, Usage& usage);
+  /// Call before each run of a statement.
+  void check_run(std::string_view sql, std::span<const Param> params) {
+    ++closure_.statements;
+    strictness_->check(params, sql, caller_);
+  }
+  /// Call after the first step of a statement with double quotes.
+  void check_reprepared(sqlite3_stmt* statement, std::string_view sql);
+
+  /// Whether the closure believes that it has changed `foreign_keys`, and has not.
+  bool has_ignored_foreign_keys() const noexcept {
+    return closure_.wanted_foreign_keys.has_value();
+  }
+  /// Then these go around each statement's first step. If either throws, nothing may be committed.
+  void check_before_step(sqlite3_stmt* statement, std::string_view sql, const Usage& usage);
+  void check_after_step(int code, std::string_view sql, const Usage& usage);
+
+  /// Advice to add to SQLite's error `message`, or nothing.
+  std::string advice(std::string_view message, std::string_view sql) const;
+
+  void warn(std::string_view problem, std::string_view sql) const {
+    strictness_->warn(problem, sql, caller_);
+  }
+  void report(std::string_view problem, std::string_view sql) const {
+    strictness_->report(problem, sql, caller_);
+  }
+  bool rejects_own_error() const { return strictness_->rejects_own_error(caller_); }
+
+ private:
+  /// What is known of the closure that is running.
+  struct Closure {
+    std::size_t statements = 0;
+    /// How many of those only changed a setting of the connection, and the last such pragma.
+    std::size_t settings = 0;
+    std::string last_setting = {};
+    /// These may wait for a VACUUM, so they are checked when the closure has ended.
+    std::vector<PragmaUse> formats = {};
+    /// What an ignored `PRAGMA foreign_keys` asked for, until the next such pragma.
+    std::optional<bool> wanted_foreign_keys = std::nullopt;
+    bool ignored_foreign_keys_off = false;
+  };
+
+  /// `native`: they ran on the native handle, where later statements cannot be watched.
+  void check_pragmas(std::string_view sql, bool native);
+  void check_pragma(const PragmaUse& use, std::string_view sql);
+  void check_foreign_keys_pragma(const PragmaUse& use, std::string_view sql, bool native);
+  void check_format(const PragmaUse& use) const;
+  bool is_unknown(const PragmaUse& use) const;
+  void warn_of_name(const std::optional<std::string>& name, std::string_view sql) const;
+
+  Policy& policy_;
+  const Inspector& inspector_;
+  const Strictness* strictness_ = nullptr;
+  bool keys_checked_ = false;
+  DoubleQuoteCheck quotes_;
+
+  Caller caller_;
+  Closure closure_;
+  std::optional<ForeignKeyWatch> watch_;
+};
+
+}  // namespace copool::detail

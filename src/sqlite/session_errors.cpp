@@ -1,0 +1,116 @@
+// What a failure of SQLite's means for the call and for the connection, and how it is worded.
+
+#include "sqlite/files.hpp"
+#include "sqlite/integrity.hpp"
+#include "sqlite/session.hpp"
+#include "sqlite/sql_text.hpp"
+
+namespace copool::detail {
+namespace {
+
+/// After these, SQLite may or may not have rolled back, so the call fails in either case.
+bool dooms_call(int code) {
+  const int kind = primary(code);
+  return kind == SQLITE_FULL || kind == SQLITE_IOERR || kind == SQLITE_NOMEM ||
+         kind == SQLITE_INTERRUPT || is_damage(code);
+}
+
+/// SQLite gives one error for a full disk, whichever of its files is on it.
+std::string note_on_temporary_folder(const fs::path& database) {
+  const std::optional<fs::path> folder = files::temporary_folder();
+  const auto theirs = folder ? files::identify(*folder) : std::nullopt;
+  const auto ours = files::identify(database.parent_path());
+  if (!theirs || !ours || theirs->device == ours->device) return {};
+  return fmt::format(", or the temporary folder {} is", folder->native());
+}
+
+}  // namespace
+
+void Session::check_may_run() {
+  if (stopping()) throw SqlError(stop_error(stop_->reason()));
+  if (inherited()) throw SqlError(open_at_fork(target_.file));
+  if (policy_.trust < Trust::Transaction) return;
+  if (lent_) record_native_error();
+  if (!doom_ && rolled_back_) doom_ = lost_transaction();
+  if (doom_) throw SqlError(*doom_);
+}
+
+void Session::record_native_error() {
+  const int code = sqlite3_extended_errcode(db_);
+  const bool failed = code != SQLITE_OK && code != SQLITE_ROW && code != SQLITE_DONE;
+  if (failed && (dooms_call(code) || rolled_back_)) record(code, {});
+}
+
+std::string Session::explain(int code, std::string_view sql, std::span<const Param> params) {
+  const std::string message =
+      sqlite3_extended_errcode(db_) == code ? sqlite3_errmsg(db_) : sqlite3_errstr(code);
+  const int kind = primary(code);
+  if (kind == SQLITE_AUTH && !policy_.refusal.empty()) return std::exchange(policy_.refusal, {});
+  if (code == SQLITE_IOERR_GETTEMPPATH) {
+    return fmt::format("{}, or set PRAGMA temp_store = MEMORY in on_connect",
+                       files::no_temporary_folder);
+  }
+  if (code == SQLITE_READONLY_DBMOVED) return moved_away(target_.file.native());
+  if (code == SQLITE_READONLY && policy_.read_only) {
+    return message + ": this connection only reads, as in try_read";
+  }
+  if (kind == SQLITE_FULL) return message + note_on_temporary_folder(target_.file);
+  if (kind == SQLITE_IOERR || kind == SQLITE_CANTOPEN) {
+    const int cause = sqlite3_system_errno(db_);
+    return cause != 0 ? message + ": " + std::generic_category().message(cause) : message;
+  }
+  return (kind == SQLITE_ERROR ? redact(message, params) : message) +
+         mistakes_.advice(message, sql);
+}
+
+DbError Session::record(int code, std::string_view sql, std::span<const Param> params) {
+  std::string message = explain(code, sql, params);
+  const int kind = primary(code);
+  const bool attaching = starts_with_keyword(sql, "ATTACH");
+  const bool has_attached = policy_.db != nullptr && !inspector_.attached().empty();
+
+  std::optional<std::string> other_file;
+  if (is_damage(code) && !damage_ && (has_attached || policy_.saw_attach || lent_)) {
+    other_file = find_other_damaged_file(inspector_, sql, target_);
+  }
+  if (other_file) {
+    message = fmt::format("{}: {}", *other_file, message);
+  } else if (is_damage(code)) {
+    message = fmt::format("{}: {}", target_.file.native(), message);
+  } else if (kind == SQLITE_BUSY || (dooms_call(code) && !policy_.saw_attach)) {
+    message = fmt::format("{}{}: {}", target_.file.native(),
+                          has_attached ? " or a database attached to it" : "", message);
+  }
+  if (!sql.empty()) message += in_statement(sql);
+
+  DbError error = sqlite_error(code, std::move(message));
+  if (other_file) {
+    error = error.with_kind(DbError::Sql);
+    if (attaching) return error;  // the transaction is as it was
+  } else if (is_damage(code) && !damage_) {
+    damage_ = error;
+  }
+  if (is_sync_failure(code) && !failed_sync_) failed_sync_ = error;
+  if (policy_.trust != Trust::Pool && !doom_ && (dooms_call(code) || rolled_back_)) doom_ = error;
+  broken_ |= kind == SQLITE_IOERR || kind == SQLITE_NOMEM || other_file;
+  return error;
+}
+
+void Session::fail(int code, std::string_view sql, std::span<const Param> params) {
+  DbError error = record(code, sql, params);
+  const bool stopped = stopping() && (code == SQLITE_INTERRUPT || primary(code) == SQLITE_BUSY);
+  throw SqlError(stopped ? stop_error(stop_->reason()) : std::move(error));
+}
+
+DbError Session::with_doubt(const DbError& error) const {
+  const int code = error.sqlite_code();
+  const int kind = primary(code);
+  // An I/O failure may come after the point at which SQLite has stored the change.
+  const bool io = kind == SQLITE_IOERR && code != SQLITE_IOERR_GETTEMPPATH;
+  // SQLite commits one database after another, once it has their locks and has checked constraints.
+  const bool partly = committed_several_ &&
+                      (dooms_call(code) || kind == SQLITE_CANTOPEN || kind == SQLITE_READONLY);
+  return io || partly ? error.with_outcome_unknown() : error;
+}
+
+}  // namespace copool::detail
