@@ -4,7 +4,8 @@ target_link_libraries(torture_checks PUBLIC sqlite_test_support)
 target_precompile_headers(torture_checks REUSE_FROM copool_test_support)
 copool_warnings(torture_checks)
 
-copool_test(torture chaos_test.cpp soak_test.cpp)
+copool_test(torture chaos_test.cpp differential_test.cpp soak_test.cpp sql_generator.cpp
+  sql_model.cpp)
 target_link_libraries(torture_test PRIVATE torture_checks)
 
 add_executable(sabotaged_test)
