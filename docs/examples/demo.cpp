@@ -98,7 +98,7 @@ int run_bank(const fs::path& file) {
   int wrong = 0;
   asio::io_context io;
   // On a file system that has no WAL, reads wait for a write instead of getting Busy.
-  const DbPool pool(io.get_executor(), {.read_gate = copool::ReadGate::Wait});
+  const DbPool pool(io.get_executor(), {.read_gate = copool::ReadGate::Wait, .strict = true});
   run(io, open_bank(pool, file));
 
   std::vector<asio::awaitable<void>> tasks;

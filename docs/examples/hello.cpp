@@ -26,6 +26,7 @@ asio::awaitable<void> run(copool::DbPool pool) {
 
 int main() {
   asio::io_context io;
-  asio::co_spawn(io, run(copool::DbPool(io.get_executor())), asio::detached);
+  // strict makes an error of likely mistakes that SQLite accepts, such as a misspelt "column".
+  asio::co_spawn(io, run(copool::DbPool(io.get_executor(), {.strict = true})), asio::detached);
   io.run();
 }

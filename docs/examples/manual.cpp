@@ -69,6 +69,38 @@ asio::awaitable<void> queries(copool::DbPool pool) {
   expect(greetings == 1, "only the new user is greeted");
 }
 
+enum class Refusal : std::uint8_t { NoFunds };
+
+std::expected<void, Refusal> spend(Connection& db) {
+  const auto left = db.query_one<int>(
+      "UPDATE users SET credit = credit - 900 WHERE name = 'Ada' RETURNING credit");
+  if (left < 0) return std::unexpected(Refusal::NoFunds);
+  return {};
+}
+
+asio::awaitable<void> own_errors(copool::DbPool pool) {
+  const Result<std::expected<void, Refusal>> spent = co_await pool.try_write(spend);
+  if (spent && !*spent) std::cout << "refused, and nothing was written\n";
+  const int credit = must(co_await pool.try_read(
+      [](Connection& db) { return db.query_one<int>("SELECT max(credit) FROM users"); }));
+  expect(!must(spent) && credit == 500, "the refused payment was rolled back");
+}
+
+asio::awaitable<void> rebuild_a_parent_table(copool::DbPool pool) {
+  const auto rebuild = [](Connection& db) {
+    db.execute_script(R"(
+      PRAGMA foreign_keys = OFF;
+      BEGIN;
+      CREATE TABLE new_outbox(message TEXT NOT NULL);
+      INSERT INTO new_outbox SELECT message FROM outbox;
+      DROP TABLE outbox;
+      ALTER TABLE new_outbox RENAME TO outbox;
+      COMMIT)");
+  };
+  const Result<void> rebuilt = co_await pool.try_write(rebuild, {.transaction = false});
+  must(rebuilt);
+}
+
 asio::awaitable<void> calls(copool::DbPool pool) {
   const auto vacuum = [](Connection& db) { db.execute("VACUUM"); };
   const Result<void> shrunk =
@@ -142,6 +174,7 @@ asio::awaitable<void> measure_a_route(copool::DbPool pool) {
 asio::awaitable<void> example(fs::path folder) {
   const auto executor = co_await asio::this_coro::executor;
   copool::DbPoolOptions options;
+  options.strict = true;
   options.on_connect = [](Connection& db, copool::Role) {
     db.execute_script("PRAGMA temp_store = MEMORY");
   };
@@ -154,6 +187,8 @@ asio::awaitable<void> example(fs::path folder) {
         "CREATE TABLE outbox(message TEXT)");
   }));
   co_await queries(pool);
+  co_await own_errors(pool);
+  co_await rebuild_a_parent_table(pool);
   co_await calls(pool);
   co_await closures_for_gcc_12(pool);
   co_await cache(pool);

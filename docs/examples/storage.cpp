@@ -22,6 +22,7 @@ asio::awaitable<void> migrate(fs::path file) {
                       INSERT INTO users VALUES ('admin@example.org'))"},
       {2, "domains", add_domains},
   };
+  options.strict = true;
   copool::DbPool pool(executor, options);
   must(co_await pool.open(file));
 
@@ -40,7 +41,7 @@ asio::awaitable<void> migrate(fs::path file) {
 /// Takes a backup, finds the database ruined at the next start, and recovers.
 asio::awaitable<void> recover(fs::path file, fs::path backup) {
   auto executor = co_await asio::this_coro::executor;
-  copool::DbPool pool(executor);
+  copool::DbPool pool(executor, {.strict = true});
   pool.set_corruption_callback([](bool corrupt) { std::cout << (corrupt ? "down\n" : "up\n"); });
 
   must(co_await pool.open(file));
@@ -67,7 +68,7 @@ asio::awaitable<void> recover(fs::path file, fs::path backup) {
 /// Takes a snapshot, and then brings back one row of it, and all of it.
 asio::awaitable<void> restore(fs::path folder) {
   auto executor = co_await asio::this_coro::executor;
-  copool::DbPool pool(executor);
+  copool::DbPool pool(executor, {.strict = true});
   must(co_await pool.open(folder / "shopping.db"));
   must(co_await pool.try_write([](Connection& db) {
     db.execute_script(

@@ -30,6 +30,7 @@ void check(bool holds, const std::string& claim) {
 
 copool::DbPoolOptions library_options() {
   copool::DbPoolOptions options;
+  options.strict = true;
   options.migrations = {
       {1, "books", R"(CREATE TABLE books(id INTEGER PRIMARY KEY,
                                          title TEXT NOT NULL UNIQUE,

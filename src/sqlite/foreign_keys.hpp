@@ -9,7 +9,8 @@ namespace copool::detail {
 /// pragma was meant to prevent. One of these serves one closure.
 class ForeignKeyWatch {
  public:
-  explicit ForeignKeyWatch(const Inspector& inspector) : inspector_(inspector) {}
+  /// Reads the schema, so that later statements are not prepared against an old one.
+  explicit ForeignKeyWatch(const Inspector& inspector) : inspector_(inspector) { keys(); }
 
   /// Call before a statement's first step. True if it may change rows through a foreign key.
   bool before(std::string_view sql, const Usage& usage);
@@ -34,7 +35,7 @@ class ForeignKeyWatch {
   void query(const std::string& sql, const std::function<void(Inspector::Row)>& each_row) const;
 
   const Inspector& inspector_;
-  /// Loaded when first needed, and again after a change to the schema.
+  /// Loaded again when they are needed after a change to the schema.
   std::optional<std::vector<Key>> keys_;
 
   // The state before the current statement.

@@ -151,11 +151,12 @@ void MistakeChecks::check_foreign_keys_pragma(const PragmaUse& use, std::string_
   if (native || policy_.trust == Trust::Setup) return report(foreign_keys_ignored, sql);
   if (policy_.read_only) return;
 
+  if (!use.turns_on()) {
+    watch_.emplace(inspector_);
+    closure_.ignored_foreign_keys_off = true;
+    warn(foreign_keys_ignored, sql);
+  }
   closure_.wanted_foreign_keys = use.turns_on();
-  if (use.turns_on()) return;
-  closure_.ignored_foreign_keys_off = true;
-  watch_.emplace(inspector_);
-  warn(foreign_keys_ignored, sql);
 }
 
 void MistakeChecks::check_before_step(sqlite3_stmt* statement, std::string_view sql,

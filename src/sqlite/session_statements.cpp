@@ -128,6 +128,9 @@ int Session::first_step(sqlite3_stmt* statement, Usage& usage, std::string_view 
 
 int Session::step_with_foreign_keys_watched(sqlite3_stmt* statement, Usage& usage,
                                             std::string_view sql) {
+  // After the pragma or a change of schema, a cached statement's `usage` may lack actions that
+  // SQLite adds only as it runs.
+  if (usage.writes.all) statements_.drop_idle();
   mistakes_.check_before_step(statement, sql, usage);
   const int code = step(statement, usage);
   try {

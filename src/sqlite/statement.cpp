@@ -271,9 +271,13 @@ void StatementCache::revoke_running() noexcept {
   while (!running_.empty()) running_.back().revoke();
 }
 
+void StatementCache::drop_idle() noexcept {
+  while (!idle_.empty()) drop_oldest();
+}
+
 void StatementCache::clear() noexcept {
   revoke_running();
-  while (!idle_.empty()) drop_oldest();
+  drop_idle();
 }
 
 }  // namespace copool::detail

@@ -90,6 +90,7 @@ class StatementCache {
 
   /// Ends every statement that is still running.
   void revoke_running() noexcept;
+  void drop_idle() noexcept;
   void clear() noexcept;
 
  private:

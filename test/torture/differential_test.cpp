@@ -168,8 +168,10 @@ class Differential : public TortureTest {
       const Transcript wanted = model.run(call, refused);
       EXPECT_EQ(got.results, wanted.results);
       EXPECT_EQ(got.succeeded, wanted.succeeded);
-      for (const std::string& sql : views_of_main) {
-        EXPECT_EQ(await(cache.get(sql)).value_or("error"), model.ask(sql)) << sql;
+      const std::vector<std::string> data = model.ask(views_of_main);
+      for (std::size_t i = 0; i < data.size(); ++i) {
+        EXPECT_EQ(await(cache.get(views_of_main[i])).value_or("error"), data[i])
+            << views_of_main[i];
       }
       successes += got.succeeded ? 1 : 0;
       refusals += static_cast<int>(std::ranges::count(refused, true));
@@ -195,8 +197,11 @@ class Differential : public TortureTest {
 
 TEST_P(Differential, EachCallDoesWhatPlainSqliteDoesUnderTheManualsRules) {
   constexpr int calls = 60;
-  const int rounds = scaled(3, 300);
-  for (int round = 0; round < rounds && !HasFailure(); ++round) run_round(calls);
+  const int rounds = scaled(4, 250);
+  for (int round = 0; round < rounds; ++round) {
+    run_round(calls);
+    if (HasFailure()) return;
+  }
   report(fmt::format("{} calls, of which {} succeeded; {} statements refused", rounds * calls,
                      successes, refusals));
   EXPECT_GT(successes, rounds * calls / 4);

@@ -7,7 +7,7 @@ namespace {
 
 // In these, @ is a table, # a small number and % the name of a schema.
 
-constexpr std::array queries{
+constexpr std::array selections{
     "SELECT rowid, v FROM @ ORDER BY 1",
     "SELECT count(*) FROM @",
     "SELECT * FROM totals",
@@ -114,7 +114,7 @@ std::string_view pick(Dice& dice, std::span<const char* const> choices) {
 GeneratedStatement generate_statement(Dice& dice, bool mostly_reads) {
   const int roll = dice.roll(mostly_reads ? 4 : 10);
   const std::string_view pattern = roll < 2 || (mostly_reads && dice.roll(2) == 0)
-                                       ? pick(dice, queries)
+                                       ? pick(dice, selections)
                                    : roll == 2 || roll == 4 ? pick(dice, controls)
                                    : roll == 5              ? pick(dice, definitions)
                                                             : pick(dice, changes);

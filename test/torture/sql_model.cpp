@@ -128,10 +128,12 @@ Transcript SqlModel::run(const GeneratedCall& call, const std::vector<bool>& ref
   return transcript;
 }
 
-std::string SqlModel::ask(const std::string& sql) const {
-  return PlainConnection(folder_, on_connect_, /*reads=*/true, /*strict=*/false)
-      .run(sql)
-      .value_or("error");
+std::vector<std::string> SqlModel::ask(const std::vector<std::string>& queries) const {
+  PlainConnection db(folder_, on_connect_, /*reads=*/true, /*strict=*/false);
+  std::vector<std::string> answers;
+  answers.reserve(queries.size());
+  for (const std::string& sql : queries) answers.push_back(db.run(sql).value_or("error"));
+  return answers;
 }
 
 }  // namespace copool::test

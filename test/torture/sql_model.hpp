@@ -21,8 +21,8 @@ class SqlModel {
 
   /// `refused[i]` is true if the pool refused statement `i`, which then counts as an error.
   Transcript run(const GeneratedCall& call, const std::vector<bool>& refused) const;
-  /// The rows of one query.
-  std::string ask(const std::string& sql) const;
+  /// The rows of each query, or "error".
+  std::vector<std::string> ask(const std::vector<std::string>& queries) const;
 
  private:
   const fs::path folder_;

@@ -25,7 +25,8 @@ copool::DbPoolOptions pool_options(std::size_t max_waiters) {
               CREATE TABLE notes(id INTEGER PRIMARY KEY, user INTEGER NOT NULL REFERENCES users,
                                  text TEXT NOT NULL))"},
                          {2, "find a user's notes", "CREATE INDEX notes_by_user ON notes(user)"}},
-          .name = "notes"};
+          .name = "notes",
+          .strict = true};  // a likely mistake fails its call, instead of only being logged
 }
 
 struct Note {

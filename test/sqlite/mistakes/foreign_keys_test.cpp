@@ -53,6 +53,19 @@ TEST_P(IgnoredForeignKeys, EveryWayToSetOffAnActionFails) {
   }
 }
 
+TEST_P(IgnoredForeignKeys, AStatementThatWasCachedWhileTheyWereOffIsWatchedToo) {
+  make_family();
+  const auto remove = [](int id) -> Closure {
+    return [id](Connection& db) {
+      db.execute(keys_off);
+      db.execute("DELETE FROM parent WHERE id = ?", id);
+    };
+  };
+  value(write(remove(2), {.transaction = false}));
+  EXPECT_TRUE(fails(write(remove(1)), DbError::Sql, remedy));
+  EXPECT_EQ(children(), "1");
+}
+
 TEST_P(IgnoredForeignKeys, ALegacyRenameThatWouldRedirectTheChildrenFails) {
   make_family();
   EXPECT_TRUE(fails(
