@@ -32,6 +32,12 @@ class LogInUse {
 
 }  // namespace
 
+Log::Log(std::shared_ptr<spdlog::logger> logger, std::string name)
+    : logger_(std::move(logger)), name_(std::move(name)) {
+  // Its first use sets it up, which must not be left to a thread that a fork could interrupt.
+  const LogInUse first_use;
+}
+
 std::string Log::name() const {
   const Lock lock(mutex_);
   return name_;

@@ -18,8 +18,7 @@ namespace copool::detail {
 class Log {
  public:
   /// Without a logger, spdlog's default one at the time of each line is used.
-  Log(std::shared_ptr<spdlog::logger> logger, std::string name)
-      : logger_(std::move(logger)), name_(std::move(name)) {}
+  Log(std::shared_ptr<spdlog::logger> logger, std::string name);
 
   std::string name() const;
   void rename(std::string name);

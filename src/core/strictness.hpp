@@ -23,6 +23,8 @@ class Strictness {
   Strictness(bool strict, const Log& log) : strict_(strict), log_(log) {}
 
   bool strict() const noexcept { return strict_; }
+  /// For the owner's `ForkHandler`.
+  Mutex& mutex() const noexcept { return mutex_; }
 
   /// Logs `problem` once for each statement. Without `sql`, once for each caller.
   void warn(std::string_view problem, std::string_view sql, const Caller& caller) const;

@@ -1,6 +1,7 @@
 #include "snapshot/clerk.hpp"
 
 #include "sqlite/failure.hpp"
+#include "sqlite/open_files.hpp"
 
 namespace copool::detail {
 namespace {
@@ -44,6 +45,7 @@ std::shared_ptr<Clerk> Clerk::create(const asio::any_io_executor& home,
 }
 
 void Clerk::submit(Chore& chore) noexcept {
+  prepare_sqlite_for_fork();
   std::optional<DbError> refusal;
   {
     const Lock lock(mutex_);

@@ -96,6 +96,12 @@ void Database::report_mount(const fs::path& file, bool wal) const {
   setting_.strictness.warn(problem, {}, {.name = "open"});
 }
 
+bool Database::has_files() const noexcept {
+  return mode_ != JournalMode::Memory || std::ranges::any_of(slots_, [](const Slot& slot) {
+           return slot.session && slot.session->has_files();
+         });
+}
+
 ReadGate Database::read_gate() const noexcept {
   // A program that was written for WAL mode does not expect Busy from a read.
   const bool fell_back = mounted_alone_ && setting_.options.journal == JournalMode::Auto;

@@ -26,6 +26,8 @@ class Database {
   /// The file's real path, or `memory_name`.
   const fs::path& path() const noexcept { return path_; }
   JournalMode mode() const noexcept { return mode_; }
+  /// Whether any connection has a file open. Only while no call runs.
+  bool has_files() const noexcept;
   /// What a read does beside a write, outside WAL mode.
   ReadGate read_gate() const noexcept;
   /// Whether the path no longer leads to the file that is open.

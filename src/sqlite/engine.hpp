@@ -249,8 +249,9 @@ class Engine : public std::enable_shared_from_this<Engine> {
   std::shared_ptr<Callback<bool>> corruption_callback_ GUARDED_BY(mutex_);
   std::deque<bool> unannounced_ GUARDED_BY(mutex_);
 
-  const ForkHandler at_fork_{[this] { reset_in_child(); },
-                             {setting_.feed->mutex(), mutex_, setting_.log.mutex()}};
+  const ForkHandler at_fork_{
+      [this] { reset_in_child(); },
+      {setting_.feed->mutex(), mutex_, setting_.log.mutex(), setting_.strictness.mutex()}};
 };
 
 /// Lets other parts of the library reach inside a `DbPool`.

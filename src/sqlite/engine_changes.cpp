@@ -24,8 +24,9 @@ Scheduler::Gate gate_for(const Database& database) {
 }  // namespace
 
 void Engine::submit(ChangeCall& call) noexcept {
-  Step step(*this);
   const Effect effect = call.change->effect();
+  if (effect == Effect::Opens) prepare_sqlite_for_fork();
+  Step step(*this);
   if (seat_of(call.origin)) {
     step.fail(call, {DbError::Interact,
                      "a pool cannot be closed, reopened or replaced from inside "

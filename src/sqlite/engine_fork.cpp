@@ -30,7 +30,8 @@ void Engine::reset_in_child() COPOOL_ANNOTATE(no_thread_safety_analysis) {
                          return seat.job != nullptr;
                        });
   // A database in memory has no locks, so the child can keep its copy.
-  const bool keeps = at_rest && (!attached_ || mode_ == JournalMode::Memory);
+  const bool keeps =
+      at_rest && (!attached_ || (mode_ == JournalMode::Memory && !database().has_files()));
   const Scheduler::Gate gate = scheduler_.gate();
 
   new (&scheduler_) Scheduler(make_scheduler());

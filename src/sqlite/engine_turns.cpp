@@ -183,12 +183,16 @@ void Engine::write(Batch& batch, TimePoint started) {
   batch.front()->shares == Shares::Transaction ? write_batch(batch, started)
                                                : write_in_one_run(batch, started);
   Session* const writer = database().existing(writer_seat);
-  if (writer != nullptr) writer->unpin();
+  Checkpointer& checkpointer = database().checkpointer();
+  if (writer != nullptr) {
+    writer->unpin();
+    checkpointer.retry_truncation(*writer, setting_.options.busy_timeout);
+  }
   // Such a closure may have displaced the hook that reports the size of the WAL.
-  if (writer == nullptr || writer->lent()) database().checkpointer().measure_file();
+  if (writer == nullptr || writer->lent()) checkpointer.measure_file();
   // A connection reads the statistics only when it reads the schema.
   if (std::exchange(statistics_changed_, false)) database().renew_readers();
-  if (database().checkpointer().overdue()) restart_wal();
+  if (checkpointer.overdue()) restart_wal();
 }
 
 void Engine::write_in_one_run(Batch& batch, TimePoint started) {
@@ -365,16 +369,18 @@ void Engine::restart_wal() {
   }
   // The last call may have cost the writer its connection. The newest read may have only just
   // begun, so the wait is as long as any read that is not a long one.
-  const auto restart = [&] {
-    return checkpointer.restart(database().session(writer_seat, nullptr), long_read,
-                                setting_.options.busy_timeout);
-  };
-  if ((has_long_read || !attempt(restart).value_or(false)) && checkpointer.too_large()) {
+  if (!has_long_read) {
+    std::ignore = attempt([&] {
+      checkpointer.restart(database().session(writer_seat, nullptr), long_read,
+                           setting_.options.busy_timeout);
+    });
+  }
+  if (checkpointer.too_large()) {
     checkpointer.postpone();
     setting_.log.warn(
         "the WAL has grown to {} MiB, because a long read or a backup keeps it from "
         "starting over",
-        setting_.wal_bytes >> 20);
+        checkpointer.largest() >> 20);
   }
   Step step(*this);
   scheduler_.pause_reads(false);

@@ -7,23 +7,69 @@
 
 namespace copool::detail {
 
-bool ForeignKeyWatch::before(std::string_view sql, const Usage& usage) {
+namespace {
+
+std::string unquoted(std::string_view token) {
+  if (!token.starts_with('[') && token.find_first_of("\"'`") != 0) return std::string(token);
+  std::string name;
+  for (std::size_t i = 1; i + 1 < token.size(); ++i) {
+    name += token[i];
+    if (token[i] == token.front() && token[i] != '[') ++i;
+  }
+  return name;
+}
+
+/// The table of a DROP TABLE, or of a DELETE without a condition.
+std::optional<std::string> table_emptied_by(std::string_view sql) {
+  const auto take = [&](std::string_view word) {
+    const bool found = starts_with_keyword(sql, word);
+    if (found) take_token(sql);
+    return found;
+  };
+  if (!(take("DELETE") && take("FROM")) && !(take("DROP") && take("TABLE"))) return std::nullopt;
+  if (take("IF")) take("EXISTS");
+  std::string_view name = take_token(sql);
+  if (take(".")) name = take_token(sql);
+  return take_token(sql).empty() ? std::optional(unquoted(name)) : std::nullopt;
+}
+
+}  // namespace
+
+void ForeignKeyWatch::load_schema() {
+  keys_.reset();
+  keys();
+}
+
+bool ForeignKeyWatch::would_see_changes(std::string_view sql, const Usage& usage) const {
+  if (changed_.empty()) return false;
+  // The authorizer also reports what SQLite reads to check foreign keys, so the text is used.
+  const std::optional<std::string> emptied = table_emptied_by(sql);
+  if (emptied && changed_.contains(*emptied)) return false;
+  for (std::string_view token; !(token = take_token(sql)).empty();) {
+    if (changed_.contains(unquoted(token))) return true;
+  }
+  return std::ranges::any_of(usage.read_by_parts,
+                             [&](const std::string& table) { return changed_.contains(table); });
+}
+
+bool ForeignKeyWatch::before(std::string_view sql, const Usage& usage, bool believed_off) {
   sqlite3* const db = inspector_.handle();
   at_risk_.clear();
   fingerprint_.reset();
-  parents_.reset();
+  keys_before_alter_.clear();
+  if (!believed_off) return false;
 
   // In this mode, it depends on the pragma whether the children follow a table that is renamed.
   if (starts_with_keyword(sql, "ALTER") && is_enabled(db, SQLITE_DBCONFIG_LEGACY_ALTER_TABLE)) {
-    parents_ = parents();
+    keys_before_alter_ = keys();
   }
   if (!usage.changes_rows) return false;
 
   const auto& written = usage.writes.tables;
   for (const Key& key : keys()) {
-    if (key.has_action && written.contains(key.parent) && written.contains(key.child)) {
-      at_risk_.push_back(key);
-    }
+    if (!key.has_action || !written.contains(key.parent) || !written.contains(key.child)) continue;
+    query(fmt::format("SELECT 1 FROM {}.{} LIMIT 1", quote_name(key.schema), quote_name(key.child)),
+          [&](Inspector::Row) { at_risk_.push_back(key); });
   }
   changes_ = sqlite3_total_changes64(db);
   // SQLite counts the rows that triggers change too, so then the children must be looked at.
@@ -32,22 +78,36 @@ bool ForeignKeyWatch::before(std::string_view sql, const Usage& usage) {
   return !at_risk_.empty();
 }
 
-std::optional<std::string> ForeignKeyWatch::after(int code, const Usage& usage) {
+void ForeignKeyWatch::after(int code, std::string_view sql, const Usage& usage) {
   if (usage.writes.all) keys_.reset();
-  if (code != SQLITE_ROW && code != SQLITE_DONE) return std::nullopt;
-
-  if (parents_) {
-    const std::multiset<std::string> now = parents();
-    if (now.size() == parents_->size() && now != *parents_) return "the tables that refer to it";
-  }
-  if (at_risk_.empty()) return std::nullopt;
+  if (code != SQLITE_ROW && code != SQLITE_DONE) return;
+  if (starts_with_keyword(sql, "ROLLBACK")) rolled_back_partly();
+  if (!keys_before_alter_.empty()) note_renamed_parents();
 
   // The statement's own rows are counted only once it has ended.
   sqlite3* const db = inspector_.handle();
   const std::int64_t own = code == SQLITE_DONE ? sqlite3_changes64(db) : 0;
-  const bool changed_others = sqlite3_total_changes64(db) - changes_ > own;
-  if (!changed_others || (fingerprint_ && fingerprint() == *fingerprint_)) return std::nullopt;
-  return "rows that refer to " + at_risk_.front().parent;
+  if (!at_risk_.empty() && sqlite3_total_changes64(db) - changes_ > own &&
+      (!fingerprint_ || fingerprint() != *fingerprint_)) {
+    for (const Key& key : at_risk_) changed_.insert(key.child);
+  }
+  if (const std::optional<std::string> table = table_emptied_by(sql)) {
+    emptied_.insert(changed_.extract(*table));
+  }
+}
+
+void ForeignKeyWatch::note_renamed_parents() {
+  const std::vector<Key>& now = keys();
+  if (now.size() != keys_before_alter_.size()) return;
+  for (std::size_t i = 0; i < now.size(); ++i) {
+    if (now[i].parent != keys_before_alter_[i].parent) changed_.insert(now[i].child);
+  }
+}
+
+void ForeignKeyWatch::rolled_back() noexcept {
+  changed_.clear();
+  emptied_.clear();
+  keys_.reset();
 }
 
 const std::vector<ForeignKeyWatch::Key>& ForeignKeyWatch::keys() {
@@ -70,12 +130,6 @@ const std::vector<ForeignKeyWatch::Key>& ForeignKeyWatch::keys() {
           });
   }
   return keys_.emplace(std::move(found));
-}
-
-std::multiset<std::string> ForeignKeyWatch::parents() {
-  std::multiset<std::string> names;
-  for (const Key& key : keys()) names.insert(key.parent);
-  return names;
 }
 
 std::size_t ForeignKeyWatch::fingerprint() const {

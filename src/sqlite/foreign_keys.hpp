@@ -5,17 +5,33 @@
 namespace copool::detail {
 
 /// Inside a transaction SQLite ignores `PRAGMA foreign_keys = OFF`, so a script that rebuilds a
-/// parent table deletes its children. This tells whether a later statement did anything that the
-/// pragma was meant to prevent. One of these serves one closure.
+/// parent table deletes its children. This tells whether the statements after it did anything that
+/// it was meant to prevent. One of these serves one closure.
+///
+/// A change to a child table makes no difference if the script goes on to empty or drop that table.
 class ForeignKeyWatch {
  public:
-  /// Reads the schema, so that later statements are not prepared against an old one.
-  explicit ForeignKeyWatch(const Inspector& inspector) : inspector_(inspector) { keys(); }
+  explicit ForeignKeyWatch(const Inspector& inspector) : inspector_(inspector) {}
 
-  /// Call before a statement's first step. True if it may change rows through a foreign key.
-  bool before(std::string_view sql, const Usage& usage);
-  /// Call after that step, which gave `code`. Gives what a foreign key changed, if anything.
-  std::optional<std::string> after(int code, const Usage& usage);
+  /// Reads the schema, so that later statements are not prepared against an old one.
+  void load_schema();
+
+  /// Whether the statement uses a changed table, other than to empty or drop it.
+  bool would_see_changes(std::string_view sql, const Usage& usage) const;
+  /// Call before a statement's first step. `believed_off`: the ignored pragma still stands.
+  /// True if the statement may then change rows through a foreign key.
+  bool before(std::string_view sql, const Usage& usage, bool believed_off);
+  /// Call after that step, which gave `code`.
+  void after(int code, std::string_view sql, const Usage& usage);
+
+  /// A table that a foreign key has changed, and whose change would be committed. Or null.
+  const std::string* changed_table() const {
+    return changed_.empty() ? nullptr : &*changed_.begin();
+  }
+  bool has_seen_changes() const { return !changed_.empty() || !emptied_.empty(); }
+  /// A rollback to a savepoint may bring back a table that was emptied.
+  void rolled_back_partly() { changed_.merge(emptied_); }
+  void rolled_back() noexcept;
 
  private:
   /// One column of a foreign key.
@@ -27,9 +43,10 @@ class ForeignKeyWatch {
     /// CASCADE, SET NULL or SET DEFAULT.
     bool has_action;
   };
+  using Tables = std::set<std::string, Footprint::NoCase>;
 
   const std::vector<Key>& keys();
-  std::multiset<std::string> parents();
+  void note_renamed_parents();
   /// A hash of the values in the columns of `at_risk_`.
   std::size_t fingerprint() const;
   void query(const std::string& sql, const std::function<void(Inspector::Row)>& each_row) const;
@@ -37,12 +54,14 @@ class ForeignKeyWatch {
   const Inspector& inspector_;
   /// Loaded again when they are needed after a change to the schema.
   std::optional<std::vector<Key>> keys_;
+  Tables changed_;
+  Tables emptied_;
 
   // The state before the current statement.
   std::vector<Key> at_risk_;
   std::int64_t changes_ = 0;
   std::optional<std::size_t> fingerprint_;
-  std::optional<std::multiset<std::string>> parents_;
+  std::vector<Key> keys_before_alter_;
 };
 
 }  // namespace copool::detail

@@ -64,6 +64,17 @@ std::vector<std::string> Inspector::attached() const {
   return names;
 }
 
+std::set<std::string> Inspector::schemas_used_by(std::string_view sql) const {
+  constexpr std::size_t opcode = 1;
+  constexpr std::size_t first_operand = 2;
+  std::set<std::string> schemas;
+  run("EXPLAIN " + std::string(sql), [&](Row row) {
+    if (row[opcode] != "Transaction") return;
+    schemas.emplace(sqlite3_db_name(handle(), std::stoi(std::string(row[first_operand]))));
+  });
+  return schemas;
+}
+
 std::string Inspector::file_of(const std::string& schema) const {
   const char* const file = sqlite3_db_filename(handle(), schema.c_str());
   return file != nullptr && vfs_of(schema) != "memdb" ? file : "";

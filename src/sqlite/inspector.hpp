@@ -27,6 +27,8 @@ class Inspector {
 
   /// The names of the attached databases.
   std::vector<std::string> attached() const;
+  /// The databases that a statement uses. Empty if that cannot be told.
+  std::set<std::string> schemas_used_by(std::string_view sql) const;
   /// Empty for a database in memory or in a temporary file.
   std::string file_of(const std::string& schema) const;
   /// The open file of a schema, or null.

@@ -115,20 +115,6 @@ std::optional<std::string> find_broken_check_constraint(Session& session) {
   return std::nullopt;
 }
 
-/// The databases that a statement uses. Empty if that cannot be told.
-std::set<std::string> schemas_used_by(const Inspector& inspector, std::string_view sql) {
-  constexpr std::size_t opcode = 1;
-  constexpr std::size_t first_operand = 2;
-  std::set<std::string> schemas;
-  if (sql.empty()) return schemas;
-  inspector.run(fmt::format("EXPLAIN {}", sql), [&](Inspector::Row row) {
-    if (row[opcode] != "Transaction") return;
-    schemas.emplace(
-        sqlite3_db_name(inspector.handle(), std::stoi(std::string(row[first_operand]))));
-  });
-  return schemas;
-}
-
 bool shows_damage(const Inspector& inspector, const std::string& schema) {
   bool damaged = false;
   const int code = inspector.run(
@@ -177,7 +163,7 @@ std::optional<std::string> find_other_damaged_file(const Inspector& inspector, s
     return unnamed;
   }
 
-  std::set<std::string> used = schemas_used_by(inspector, sql);
+  std::set<std::string> used = inspector.schemas_used_by(sql);
   if (used.size() == 1) {
     return *used.begin() == "main" ? std::nullopt : std::optional(name_of(*used.begin()));
   }

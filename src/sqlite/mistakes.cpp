@@ -23,10 +23,11 @@ void MistakeChecks::set_strictness(const Strictness& strictness) {
 void MistakeChecks::begin_closure(const Caller& caller) noexcept {
   caller_ = caller;
   closure_ = {};
-  watch_.reset();
 }
 
 void MistakeChecks::check_closure(bool lent) {
+  if (const std::string reason = forbids_commit(); !reason.empty())
+    raise(DbError::Sql, "{}", reason);
   check_native_pragmas();
   // VACUUM INTO gives its copy the format that was asked for, and leaves this file alone.
   if (policy_.activity.copies.empty()) {
@@ -152,7 +153,8 @@ void MistakeChecks::check_foreign_keys_pragma(const PragmaUse& use, std::string_
   if (policy_.read_only) return;
 
   if (!use.turns_on()) {
-    watch_.emplace(inspector_);
+    if (!watch_) watch_.emplace(inspector_);
+    watch_->load_schema();
     closure_.ignored_foreign_keys_off = true;
     warn(foreign_keys_ignored, sql);
   }
@@ -161,23 +163,35 @@ void MistakeChecks::check_foreign_keys_pragma(const PragmaUse& use, std::string_
 
 void MistakeChecks::check_before_step(sqlite3_stmt* statement, std::string_view sql,
                                       const Usage& usage) {
-  if (*closure_.wanted_foreign_keys) {
-    // Scripts often end by turning them on again, which matters only if a write follows.
-    if (sqlite3_stmt_readonly(statement) == 0 && !usage.writes.tables.empty()) {
-      report(fmt::format("foreign keys are not enforced: {}", foreign_keys_ignored), {});
-    }
-  } else if (watch_->before(sql, usage) && sqlite3_get_autocommit(inspector_.handle()) != 0) {
+  // Scripts often end by turning them on again, which matters only if a write follows.
+  if (closure_.wanted_foreign_keys == true && sqlite3_stmt_readonly(statement) == 0 &&
+      !usage.writes.tables.empty()) {
+    report(fmt::format("foreign keys are not enforced: {}", foreign_keys_ignored), {});
+  }
+  if (!watch_) return;
+  if (watch_->would_see_changes(sql, usage)) {
+    raise(DbError::Sql, "{}{}", forbids_commit(), in_statement(sql));
+  }
+  if (watch_->before(sql, usage, closure_.wanted_foreign_keys == false) &&
+      sqlite3_get_autocommit(inspector_.handle()) != 0) {
     // The statement would commit by itself, before its effect could be checked.
     raise(DbError::Sql, "foreign keys are still on: {}{}", foreign_keys_ignored, in_statement(sql));
   }
 }
 
 void MistakeChecks::check_after_step(int code, std::string_view sql, const Usage& usage) {
-  if (closure_.wanted_foreign_keys != false) return;
-  if (const std::optional<std::string> changed = watch_->after(code, usage)) {
-    raise(DbError::Sql, "foreign keys are still on, and would change {}: {}{}", *changed,
-          foreign_keys_ignored, in_statement(sql));
-  }
+  if (watch_) watch_->after(code, sql, usage);
+}
+
+std::string MistakeChecks::forbids_commit() const {
+  const std::string* const table = watch_ ? watch_->changed_table() : nullptr;
+  if (table == nullptr) return {};
+  return fmt::format("foreign keys are still on, and would change the table {}: {}", *table,
+                     foreign_keys_ignored);
+}
+
+void MistakeChecks::note_rollback(bool to_savepoint) noexcept {
+  if (watch_) to_savepoint ? watch_->rolled_back_partly() : watch_->rolled_back();
 }
 
 std::string MistakeChecks::advice(std::string_view message, std::string_view sql) const {

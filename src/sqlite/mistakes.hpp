@@ -19,6 +19,7 @@ class MistakeChecks {
   void set_keys_checked_at_commit(bool checked) noexcept { keys_checked_ = checked; }
 
   void begin_closure(const Caller& caller) noexcept;
+  void end_closure() noexcept { watch_.reset(); }
   /// Call when a closure has returned without an error. `lent`: it took the native handle.
   void check_closure(bool lent);
   void check_native_pragmas() { check_pragmas({}, /*native=*/true); }
@@ -32,13 +33,17 @@ class MistakeChecks {
   /// Call after the first step of a statement with double quotes.
   void check_reprepared(sqlite3_stmt* statement, std::string_view sql);
 
-  /// Whether the closure believes that it has changed `foreign_keys`, and has not.
+  /// Whether SQLite has ignored the closure's `PRAGMA foreign_keys`, and that may still matter.
   bool has_ignored_foreign_keys() const noexcept {
-    return closure_.wanted_foreign_keys.has_value();
+    return closure_.wanted_foreign_keys.has_value() || (watch_ && watch_->has_seen_changes());
   }
-  /// Then these go around each statement's first step. If either throws, nothing may be committed.
+  /// Then these go around each statement's first step. If the second throws, nothing may be
+  /// committed.
   void check_before_step(sqlite3_stmt* statement, std::string_view sql, const Usage& usage);
   void check_after_step(int code, std::string_view sql, const Usage& usage);
+  /// Why the closure's work must not be committed, or empty.
+  std::string forbids_commit() const;
+  void note_rollback(bool to_savepoint) noexcept;
 
   /// Advice to add to SQLite's error `message`, or nothing.
   std::string advice(std::string_view message, std::string_view sql) const;

@@ -53,6 +53,11 @@ void OpenFiles::add(const fs::path& file) {
   files_.push_back(*identity);
 }
 
+void prepare_sqlite_for_fork() {
+  sqlite3_initialize();
+  file_list();
+}
+
 DbError open_at_fork(const fs::path& file) {
   return {DbError::Closed,
           fmt::format("{} was open when this process was forked, and SQLite cannot use it safely "

@@ -18,10 +18,15 @@ class OpenFiles {
   ~OpenFiles();
 
   void add(const fs::path& file);
+  bool empty() const noexcept { return files_.empty(); }
 
  private:
   std::vector<files::Identity> files_;
 };
+
+/// Call on the user's thread, before any other thread uses SQLite: a fork in the middle of this
+/// set-up would leave the child waiting for it for ever.
+void prepare_sqlite_for_fork();
 
 /// The error for a child process that uses `file`.
 DbError open_at_fork(const fs::path& file);

@@ -40,7 +40,10 @@ void note_usage(Usage& usage, const Policy::Action& action) {
   usage.is_control |= code == SQLITE_TRANSACTION || code == SQLITE_SAVEPOINT ||
                       code == SQLITE_PRAGMA || code == SQLITE_ATTACH || code == SQLITE_DETACH;
   usage.uses_attached |= action.schema != nullptr && !among(action.schema, {"main", "temp"});
-  if (action.part != nullptr) usage.parts.emplace(action.part);
+  usage.selects |= code == SQLITE_SELECT;
+  if (action.part == nullptr) return;
+  usage.parts.emplace(action.part);
+  if (code == SQLITE_READ) usage.read_by_parts.emplace(action.first);
 }
 
 /// Whether the pragma writes to a file, which a reader cannot.
@@ -116,8 +119,10 @@ int Policy::judge_attach(const char* file) {
   saw_attach = true;
   last_attached_ = file != nullptr ? file : "";
   const std::string_view name = last_attached_;
-  asked_for_memdb |= name.contains("vfs=memdb");
-  const bool plain_path = !name.empty() && !name.contains(":memory:") &&
+  // sqlite3_deserialize attaches "x", on the native handle.
+  const bool deserializes = name == "x" && usage == nullptr;
+  asked_for_memdb |= deserializes || name.contains("vfs=memdb");
+  const bool plain_path = !name.empty() && !deserializes && !name.contains(":memory:") &&
                           !name.contains("mode=memory") && !name.contains("vfs=");
   return in_memory && plain_path ? refuse(std::string(attach_in_memory_refusal)) : SQLITE_OK;
 }

@@ -28,10 +28,13 @@ struct Usage {
   /// It is a pragma, ATTACH or transaction control, which must be judged at each run.
   bool is_control = false;
   bool is_vacuum = false;
+  bool selects = false;
   bool uses_attached = false;
   bool has_double_quotes = false;
   /// The names of the triggers, views and subqueries that it runs.
   std::set<std::string> parts = {};
+  /// The tables that those read.
+  std::set<std::string, Footprint::NoCase> read_by_parts = {};
 };
 
 /// What the authorizer saw of one closure.

@@ -83,13 +83,15 @@ void Session::install_hooks() noexcept {
       [](void* self) -> int {
         Session& session = session_of(self);
         session.note_commit();
-        return session.policy_.trust >= Trust::Transaction;
+        session.veto_ = session.mistakes_.forbids_commit();
+        return session.policy_.trust >= Trust::Transaction || !session.veto_.empty();
       },
       this);
   sqlite3_rollback_hook(
       db_,
       [](void* self) {
         Session& session = session_of(self);
+        session.mistakes_.note_rollback(/*to_savepoint=*/false);
         session.rolled_back_ |= session.policy_.trust >= Trust::Transaction;
       },
       this);
@@ -165,6 +167,7 @@ void Session::leave(Result<void>& result) noexcept {
     install_hooks();
   }
 
+  mistakes_.end_closure();
   if (result && unreported_) result = std::unexpected(*unreported_);
   const Trust trust = std::exchange(policy_.trust, Trust::Pool);
   if (trust >= Trust::Transaction) {

@@ -139,6 +139,8 @@ class Session {
   bool vacuumed() const noexcept { return policy_.activity.vacuumed; }
   /// Has `texts`, if not null, get each statement that is run.
   void record_sql(std::set<std::string>* texts) noexcept { recorded_ = texts; }
+  /// False for a database in memory that has attached no file.
+  bool has_files() const noexcept { return !open_files_.empty(); }
   bool lent() const noexcept { return lent_; }
 
   bool in_transaction() const noexcept { return sqlite3_get_autocommit(db_) == 0; }
@@ -156,7 +158,7 @@ class Session {
   void install_hooks() noexcept;
   bool stopping() const noexcept { return stop_ != nullptr && stop_->requested(); }
   /// Whether this is a child process, and the connection has the parent's file and locks.
-  bool inherited() const noexcept { return fork_count() != forks_at_open_ && !policy_.in_memory; }
+  bool inherited() const noexcept { return fork_count() != forks_at_open_ && has_files(); }
   bool wait_for_lock(int attempts) noexcept;
 
   void enter(Trust trust, const Caller& caller) noexcept;
@@ -199,6 +201,8 @@ class Session {
   std::optional<DbError> doom_;
   /// The pool's transaction ended under the running closure.
   bool rolled_back_ = false;
+  /// Why the commit hook refused the last commit, if it has a reason to give.
+  std::string veto_;
   /// A failure that the closure could not be told of.
   std::optional<DbError> unreported_;
   std::optional<DbError> damage_;

@@ -46,6 +46,7 @@ std::string Session::explain(int code, std::string_view sql, std::span<const Par
       sqlite3_extended_errcode(db_) == code ? sqlite3_errmsg(db_) : sqlite3_errstr(code);
   const int kind = primary(code);
   if (kind == SQLITE_AUTH && !policy_.refusal.empty()) return std::exchange(policy_.refusal, {});
+  if (code == SQLITE_CONSTRAINT_COMMITHOOK && !veto_.empty()) return veto_;
   if (code == SQLITE_IOERR_GETTEMPPATH) {
     return fmt::format("{}, or set PRAGMA temp_store = MEMORY in on_connect",
                        files::no_temporary_folder);

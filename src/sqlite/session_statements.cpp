@@ -28,6 +28,14 @@ void check_text(std::string_view sql) {
   if (!std::in_range<int>(sql.size())) raise(DbError::Sql, "the SQL text is too long");
 }
 
+/// The authorizer misses a table that is only counted, or only joined with USING.
+bool reads_attached(const Inspector& inspector, std::string_view sql) {
+  return !inspector.attached().empty() &&
+         std::ranges::any_of(inspector.schemas_used_by(sql), [](const std::string& schema) {
+           return schema != "main" && schema != "temp";
+         });
+}
+
 }  // namespace
 
 std::unique_ptr<Statement> Session::prepare(std::string_view& sql, std::string_view whole) {
@@ -50,6 +58,9 @@ std::unique_ptr<Statement> Session::prepare(std::string_view& sql, std::string_v
   const std::string_view first(sql.data(), rest);
   sql.remove_prefix(first.size());
   usage.is_vacuum = starts_with_keyword(first, "VACUUM");
+  if (users && !policy_.read_only && usage.selects && !usage.uses_attached) {
+    usage.uses_attached = reads_attached(inspector_, first);
+  }
   if (users) mistakes_.check_prepared(first, usage);
   return std::make_unique<Statement>(*this, std::move(prepared), whole.empty() ? first : whole,
                                      std::move(usage));
@@ -104,7 +115,8 @@ void Session::run_script(std::string_view sql) {
 
 int Session::first_step(sqlite3_stmt* statement, Usage& usage, std::string_view sql) {
   if (policy_.trust == Trust::Pool) return step(statement, usage);
-  if (usage.uses_attached) lock_attached();
+  // After a change of schema, taking those locks would abort any query that is running.
+  if (usage.uses_attached || usage.writes.all) lock_attached();
 
   // VACUUM creates every table again, and must accept a schema that was made without `strict`.
   const bool relaxed = usage.is_vacuum && !is_enabled(db_, SQLITE_DBCONFIG_DQS_DML);
@@ -136,7 +148,7 @@ int Session::step_with_foreign_keys_watched(sqlite3_stmt* statement, Usage& usag
   try {
     mistakes_.check_after_step(code, sql, usage);
   } catch (const SqlError& failure) {
-    // The rows have been changed, so the transaction must not commit even if this is caught.
+    // What the statement did is not known, so it must not commit even if this is caught.
     if (policy_.trust < Trust::Transaction) rollback();
     if (!doom_) doom_ = failure.error();
     throw;

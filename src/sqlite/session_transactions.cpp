@@ -132,6 +132,7 @@ void Session::rollback() noexcept {
 
 void Session::rollback_savepoint() noexcept {
   if (!in_transaction()) return;
+  mistakes_.note_rollback(/*to_savepoint=*/true);
   const StopFlag* const stop = std::exchange(stop_, nullptr);
   const Result<void> undone = attempt([&] {
     run(Control::RollbackTo);

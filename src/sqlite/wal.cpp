@@ -1,5 +1,6 @@
 #include "sqlite/wal.hpp"
 
+#include <bit>
 #include <cstring>
 #include <utility>
 
@@ -60,6 +61,14 @@ void Checkpointer::attach(Session& writer) {
 void Checkpointer::committed(Session& writer, const char* schema, int frames) {
   if (std::strcmp(schema, "main") != 0) {
     if (interval_ > 0 && frames >= interval_) checkpoint(writer, schema, SQLITE_CHECKPOINT_PASSIVE);
+    // One that a closure has attached is closed with its connection.
+    const std::uint64_t bytes = static_cast<std::uint64_t>(frames) * frame_size_;
+    if (interval_ > 0 && bytes > limit && !writer.spent()) {
+      attached_.schema = schema;
+      attached_.bytes = bytes;
+    } else if (attached_.schema == schema) {
+      attached_ = {};
+    }
     return;
   }
   if (frames <= std::exchange(frames_, frames)) {  // the WAL has started over
@@ -94,19 +103,49 @@ void Checkpointer::measure_file() noexcept {
   if (!missing && size > std::max(kept_size_, wal_bytes_.load())) wal_bytes_ = size;
 }
 
-bool Checkpointer::restart(Session& writer, Duration wait, Duration busy_timeout) {
+void Checkpointer::postpone() noexcept {
+  next_restart_ = std::max(next_restart_, 2 * wal_bytes_);
+  attached_.next_restart = std::max(limit, 2 * attached_.bytes);
+}
+
+void Checkpointer::restart(Session& writer, Duration wait, Duration busy_timeout) {
+  const auto restart = [&](const char* schema) {
+    return checkpoint(writer, schema, SQLITE_CHECKPOINT_RESTART) == SQLITE_OK;
+  };
   writer.set_busy_timeout(wait);
-  // Without a schema it covers the attached databases too, and VACUUM may have run on any.
-  const int code = std::exchange(truncate_, false)
-                       ? checkpoint(writer, nullptr, SQLITE_CHECKPOINT_TRUNCATE)
-                       : checkpoint(writer, "main", SQLITE_CHECKPOINT_RESTART);
+  if (std::exchange(truncate_, false)) {
+    writes_since_blocked_ = truncate(writer) ? std::nullopt : std::optional<std::uint64_t>(0);
+  } else {
+    if (wal_bytes_ > next_restart_ && restart("main")) started_over();
+    if (attached_.bytes > attached_.next_restart && restart(attached_.schema.c_str()))
+      attached_ = {};
+  }
   writer.set_busy_timeout(busy_timeout);
-  if (code != SQLITE_OK) return false;
+}
+
+void Checkpointer::retry_truncation(Session& writer, Duration busy_timeout) {
+  constexpr std::uint64_t longest_gap = 1024;
+  if (!writes_since_blocked_) return;
+  const std::uint64_t writes = ++*writes_since_blocked_;
+  if (!std::has_single_bit(writes) && writes % longest_gap != 0) return;
+  writer.set_busy_timeout(Duration::zero());
+  if (truncate(writer)) writes_since_blocked_.reset();
+  writer.set_busy_timeout(busy_timeout);
+}
+
+bool Checkpointer::truncate(Session& writer) {
+  // Without a schema it covers the attached databases too, and VACUUM may have run on any.
+  if (checkpoint(writer, nullptr, SQLITE_CHECKPOINT_TRUNCATE) != SQLITE_OK) return false;
+  started_over();
+  attached_ = {};
+  return true;
+}
+
+void Checkpointer::started_over() noexcept {
   wal_bytes_ = 0;
   frames_ = 0;
   next_checkpoint_ = interval_;
   next_restart_ = limit;
-  return true;
 }
 
 void Checkpointer::empty(Session& writer) {

@@ -45,7 +45,11 @@ class Checkpointer {
   void attach(Session& writer);
 
   /// Whether readers have kept the WAL from starting over for too long.
-  bool too_large() const noexcept { return wal_bytes_ > next_restart_; }
+  bool too_large() const noexcept {
+    return wal_bytes_ > next_restart_ || attached_.bytes > attached_.next_restart;
+  }
+  /// The size of the larger WAL, of the main database or an attached one.
+  std::uint64_t largest() const noexcept { return std::max(wal_bytes_.load(), attached_.bytes); }
   /// Whether `restart` is needed.
   bool overdue() const noexcept { return too_large() || truncate_; }
   /// After VACUUM, the WAL holds a copy of the whole database. The next restart frees that space.
@@ -53,9 +57,12 @@ class Checkpointer {
   /// Takes the size of the WAL from its file, for commits that the hook did not see.
   void measure_file() noexcept;
   /// Checkpoints everything, waiting up to `wait` for readers to leave the WAL.
-  bool restart(Session& writer, Duration wait, Duration busy_timeout);
+  void restart(Session& writer, Duration wait, Duration busy_timeout);
   /// Puts off the next `too_large`, when a reader will not leave.
-  void postpone() noexcept { next_restart_ = 2 * wal_bytes_; }
+  void postpone() noexcept;
+  /// Call after each write. If a reader kept the space from being freed, it tries again now and
+  /// then, without waiting.
+  void retry_truncation(Session& writer, Duration busy_timeout);
 
   /// Moves the whole WAL into the database and empties it. Throws `Busy` if that is blocked.
   static void empty(Session& writer);
@@ -63,11 +70,21 @@ class Checkpointer {
  private:
   void committed(Session& writer, const char* schema, int frames);
   int checkpoint(Session& writer, const char* schema, int mode);
+  bool truncate(Session& writer);
+  void started_over() noexcept;
 
   SyncFault& fault_;
   std::atomic<std::uint64_t>& wal_bytes_;
   std::uint64_t next_restart_ = limit;
+  /// The attached database whose WAL was last seen to be over the limit.
+  struct {
+    std::string schema;
+    std::uint64_t bytes = 0;
+    std::uint64_t next_restart = limit;
+  } attached_;
   bool truncate_ = false;
+  /// How many writes there have been since a truncation failed, if one is still needed.
+  std::optional<std::uint64_t> writes_since_blocked_;
   std::filesystem::path file_;
   /// SQLite cuts the file down to this size when the WAL starts over.
   std::uint64_t kept_size_ = 0;

@@ -46,11 +46,14 @@ TEST_F(Attached, AnotherWriterOfItHoldsUpOnlyTheWritesThatUseIt) {
   for (const char* mode : {"DELETE", "WAL"}) {
     value(await(pool.close()));
     Outsider writer(side);
-    writer.run(fmt::format("PRAGMA journal_mode = {}", mode));
+    writer.run(
+        fmt::format("PRAGMA journal_mode = {}; CREATE TABLE IF NOT EXISTS only_there(x)", mode));
     open();
     writer.run("BEGIN IMMEDIATE");
     EXPECT_TRUE(ok(write(insert(1)))) << mode;
-    EXPECT_TRUE(fails(write(sql("SELECT x FROM side.t")), DbError::Busy)) << mode;
+    for (const char* query : {"SELECT x FROM side.t", "SELECT count(*) FROM only_there"}) {
+      EXPECT_TRUE(fails(write(sql(query)), DbError::Busy)) << mode << query;
+    }
     writer.run("UPDATE t SET x = x + 1; COMMIT");
     EXPECT_TRUE(ok(write(sql("SELECT x FROM side.t")))) << mode;
     EXPECT_NO_THROW(writer.run("BEGIN EXCLUSIVE; COMMIT")) << "the pool has left no lock";
@@ -79,6 +82,35 @@ TEST_F(Attached, TwoPoolsThatReadAndThenWriteBothFilesLoseNoIncrement) {
     value(await(other.close()));
     EXPECT_EQ(side_rows(), std::to_string(expected));
   }
+}
+
+TEST_F(Attached, ItsFirstUseMayComeInsideAQueryAfterAChangeOfSchema) {
+  Outsider(side).run("PRAGMA journal_mode = WAL");
+  attach_on_connect();
+  open_with(1);
+  value(write([](Connection& db) {
+    db.execute_script("INSERT INTO t VALUES (2); CREATE TABLE fresh(x)");
+    for (const int x : db.query<int>("SELECT x FROM main.t")) {
+      db.execute("INSERT INTO side.t VALUES (?)", x);
+    }
+  }));
+  EXPECT_EQ(side_rows(), "10,1,2");
+}
+
+TEST_F(Attached, ADatabaseInMemoryCanDeserializeIntoOne) {
+  value(try_open(":memory:"));
+  std::string image = read_file(side);
+  value(write(
+      [&](Connection& db) {
+        db.execute("ATTACH ':memory:' AS side");
+        const auto size = static_cast<sqlite3_int64>(image.size());
+        ASSERT_EQ(
+            sqlite3_deserialize(db.native_handle(), "side",
+                                reinterpret_cast<unsigned char*>(image.data()), size, size, 0),
+            SQLITE_OK);
+        EXPECT_EQ(db.query_one<int>("SELECT x FROM side.t"), 10);
+      },
+      {.transaction = false}));
 }
 
 TEST_F(Attached, AWriteHoldsTheLockOfMainFromItsStartAndFreesNoPage) {

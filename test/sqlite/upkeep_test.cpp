@@ -117,6 +117,37 @@ TEST_F(VacuumTest, BesideALongReadTheSpaceIsReturnedByTheFirstWriteAfterIt) {
   EXPECT_LT(on_disk(), before * 4 / 5);
 }
 
+TEST_F(VacuumTest, BesideAnotherProgramsReadItIsReturnedByALaterWrite) {
+  Outsider other(file);
+  other.run("BEGIN; SELECT count(*) FROM t");
+  value(write(sql("VACUUM"), {.transaction = false}));
+  value(write(insert(1)));
+  EXPECT_GT(on_disk(), before);
+  other.run("COMMIT");
+  value(write(insert(2)));
+  EXPECT_LT(on_disk(), before * 4 / 5);
+}
+
+TEST_F(UpkeepTest, TheWalOfAnAttachedDatabaseIsWatchedToo) {
+  const std::filesystem::path side = dir / "side.db";
+  Outsider(side).run("PRAGMA journal_mode = WAL; CREATE TABLE big(x); INSERT INTO big VALUES (1)");
+  options.durability = Durability::Normal;
+  options.on_connect = [&](Connection& db, Role) { db.execute("ATTACH ? AS side", side.native()); };
+  open();
+
+  // This read never ends, so the pool's attempt to restart that WAL shows in the log.
+  Hold hold;
+  auto reading = start_read([&](Connection& db) {
+    db.execute("SELECT count(*) FROM big");
+    hold.here();
+  });
+  hold.reached.wait();
+  for (int i = 0; i < 20; ++i) value(write(sql("UPDATE big SET x = randomblob(4 << 20)")));
+  EXPECT_EQ(logged("the WAL has grown to 6"), 1);
+  hold.release.open();
+  value(reading.get());
+}
+
 TEST_F(UpkeepTest, ANewIndexIsAnalysedExactlyAndTheOtherStatisticsAreKept) {
   open();
   value(write(sql(R"(

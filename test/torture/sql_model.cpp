@@ -3,6 +3,9 @@
 namespace copool::test {
 namespace {
 
+/// What foreign key actions have done since they were believed to be off.
+enum class Children : std::uint8_t { Untouched, Changed, Emptied };
+
 class PlainConnection {
  public:
   PlainConnection(const fs::path& folder, const std::string& on_connect, bool reads, bool strict)
@@ -11,6 +14,11 @@ class PlainConnection {
                     reads ? SQLITE_OPEN_READONLY : SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE,
                     nullptr);
     sqlite3_extended_result_codes(db_, 1);
+    sqlite3_commit_hook(
+        db_, [](void* state) -> int { return *static_cast<Children*>(state) == Children::Changed; },
+        &children);
+    sqlite3_rollback_hook(
+        db_, [](void* state) { *static_cast<Children*>(state) = Children::Untouched; }, &children);
     sqlite3_db_config(db_, SQLITE_DBCONFIG_DQS_DML, strict ? 0 : 1, nullptr);
     const std::string setup = fmt::format(
         "PRAGMA synchronous = OFF; PRAGMA foreign_keys = ON; {}; PRAGMA query_only = {:d}",
@@ -40,29 +48,41 @@ class PlainConnection {
     }
     sqlite3_finalize(statement);
     if (code != SQLITE_DONE) return std::unexpected(code);
+    if (sql.starts_with("ROLLBACK TO") && children == Children::Emptied)
+      children = Children::Changed;
     return values;
   }
 
   bool in_transaction() const { return sqlite3_get_autocommit(db_) == 0; }
+
+  Children children = Children::Untouched;
 
  private:
   const fs::path folder_;
   sqlite3* db_ = nullptr;
 };
 
-/// After an ignored `PRAGMA foreign_keys = OFF`, a foreign key action ends the transaction.
+/// After an ignored `PRAGMA foreign_keys = OFF`, a child table that an action changes must be
+/// emptied before it is used or the transaction commits.
 std::expected<std::string, int> run_watched(PlainConnection& db,
                                             const GeneratedStatement& statement,
                                             bool believes_keys_off) {
   // Only `child` has actions, and nothing else changes it without naming it.
-  const bool watched = believes_keys_off && !statement.sql.contains("child") &&
-                       !statement.sql.starts_with("ROLLBACK") && db.in_transaction();
+  const std::string& sql = statement.sql;
+  const bool empties = sql == "DELETE FROM child";
+  if (db.children == Children::Changed && sql.contains("child") && !empties) {
+    const auto prepared = db.run("EXPLAIN " + sql);
+    return std::unexpected(prepared ? 0 : prepared.error());
+  }
+  const bool watched = believes_keys_off && !sql.contains("child") &&
+                       !sql.starts_with("ROLLBACK") && db.in_transaction();
   const auto children = [&] { return watched ? db.run("SELECT * FROM child") : ""; };
   const auto before = children();
-  auto result = db.run(statement.sql, statement.arguments);
-  if (!result || children() == before) return result;
-  std::ignore = db.run("ROLLBACK");
-  return std::unexpected(0);
+  auto result = db.run(sql, statement.arguments);
+  if (!result) return result;
+  if (children() != before) db.children = Children::Changed;
+  if (empties && db.children == Children::Changed) db.children = Children::Emptied;
+  return result;
 }
 
 std::expected<std::string, int> run_statement(PlainConnection& db,

@@ -46,7 +46,8 @@ TEST_P(IgnoredForeignKeys, EveryWayToSetOffAnActionFails) {
         "REPLACE INTO parent VALUES (1, 'c')", "INSERT INTO t VALUES (1)"}) {
     const Closure swallow = [&](Connection& db) {
       db.execute("pragma FOREIGN_KEYS(0)");
-      EXPECT_THROW(db.execute(statement), SqlError);
+      db.execute(statement);
+      EXPECT_THROW(db.execute("SELECT * FROM [Child]"), SqlError);
     };
     EXPECT_TRUE(fails(write(swallow), DbError::Sql, remedy)) << statement;
     EXPECT_EQ(children(), "1") << statement;
@@ -95,6 +96,30 @@ TEST_P(IgnoredForeignKeys, AScriptInWhichItMakesNoDifferenceStillWorks) {
     INSERT INTO child VALUES (1); PRAGMA foreign_keys = ON; DELETE FROM parent)")));
   EXPECT_EQ(children(), "") << "it was turned on again first";
   EXPECT_EQ(pool.metrics().writer.total_created, 1U);
+}
+
+TEST_P(IgnoredForeignKeys, EmptyingOrDroppingTheParentAndThenTheChildStillWorks) {
+  for (const std::string wipe : {"DELETE FROM parent; DELETE FROM t; DELETE FROM main.\"child\";",
+                                 "DROP TABLE parent; DROP TABLE IF EXISTS [CHILD];"}) {
+    make_family();
+    EXPECT_TRUE(ok(write(sql(keys_off + wipe + "PRAGMA foreign_keys = ON"))));
+    make_family();
+    EXPECT_TRUE(ok(write(sql("BEGIN;" + keys_off + wipe + "COMMIT"), {.transaction = false})));
+  }
+}
+
+TEST_P(IgnoredForeignKeys, ThatDoesNotExcuseAChildThatIsUsedFirstOrNotWhollyEmptied) {
+  make_family();
+  value(write(sql("CREATE VIEW everyone AS SELECT parent FROM child")));
+  for (const char* rest :
+       {"INSERT INTO t SELECT * FROM child; DROP TABLE child",
+        "INSERT INTO t SELECT * FROM everyone; DROP TABLE child",
+        "DELETE FROM child WHERE parent = 2", "SAVEPOINT s; DELETE FROM child; ROLLBACK TO s",
+        "PRAGMA foreign_keys = ON; PRAGMA foreign_keys = OFF"}) {
+    EXPECT_TRUE(fails(write(sql(keys_off + "DELETE FROM parent;" + rest)), DbError::Sql, remedy))
+        << rest;
+    EXPECT_EQ(children(), "1") << rest;
+  }
 }
 
 TEST_P(IgnoredForeignKeys, TheRemedyWorksAndLastsForItsCallOnly) {

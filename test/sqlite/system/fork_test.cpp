@@ -145,6 +145,21 @@ TEST_F(Fork, EachProcessKeepsItsOwnCopyOfADatabaseInMemory) {
   EXPECT_EQ(rows(), "1");
 }
 
+TEST_F(Fork, ADatabaseInMemoryThatHasAttachedAFileIsNotKept) {
+  const std::string uri = fmt::format("file:{}?vfs=unix", make_database("app.db", 1).native());
+  options.on_connect = [&](Connection& db, Role) { db.execute("ATTACH ? AS side", uri); };
+  value(try_open(":memory:"));
+  in_child([&] { EXPECT_TRUE(fails(write(insert(2)), DbError::Closed, "forked")); });
+  EXPECT_EQ(rows(), "1");
+}
+
+TEST_F(Fork, ItMayComeWhileTheFirstPoolOpens) {
+  const DbPool first(io.get_executor(), options);
+  auto opening = start(first.open(file));
+  in_child([&] { expect_a_new_pool_to_work(); });
+  EXPECT_TRUE(ok(opening.get()));
+}
+
 TEST_F(Fork, CallsUnderWayFailInTheChildAndFinishInTheParent) {
   open_with(1);
   Hold hold;

@@ -24,10 +24,16 @@ inline constexpr bool is_rows = false;
 template <class T>
 inline constexpr bool is_rows<Rows<T>> = true;
 
+/// The return type of a coroutine that starts only when it is awaited.
+template <class T>
+concept LazyCoroutine = requires(typename std::coroutine_traits<T>::promise_type& promise) {
+  requires !std::is_same_v<decltype(promise.initial_suspend()), std::suspend_never>;
+};
+
 template <class Returned>
 constexpr bool refuse_coroutine() {
   static_assert(
-      !requires { typename std::coroutine_traits<Returned>::promise_type; },
+      !LazyCoroutine<Returned>,
       "copool: this function cannot be a coroutine. copool calls it and does not await what it "
       "returns, so its body would never run. Remove co_await and co_return from it, and do the "
       "asynchronous work before or after the call.");
