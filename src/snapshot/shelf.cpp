@@ -9,10 +9,11 @@ namespace {
 
 using format::Index;
 
-/// Whether the index's own content is at fault, and not the disk or another process.
-bool is_unreadable(const DbError& error) {
+/// Whether a new index would help: its own content is at fault, or it belongs to another user. It
+/// would not for a fault of the disk, or a lock.
+bool needs_rebuilding(const DbError& error) {
   const int code = primary(error.sqlite_code());
-  return error.kind() == DbError::Corrupt ||
+  return error.kind() == DbError::Corrupt || error.sqlite_code() == SQLITE_READONLY ||
          (error.kind() == DbError::Sql && (code == SQLITE_OK || code == SQLITE_ERROR));
 }
 
@@ -65,7 +66,7 @@ void Shelf::with_index(const fs::path& folder, const std::function<void(Index&)>
     index.commit();
   };
   const Result<void> used = attempt(use);
-  if (used || !is_unreadable(used.error())) return or_throw(used);
+  if (used || !needs_rebuilding(used.error())) return or_throw(used);
 
   log().warn("rebuilding the snapshot index: {}", used.error().message());
   for (const char* suffix : {"-journal", "-wal", "-shm", ""}) {

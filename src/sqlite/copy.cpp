@@ -146,6 +146,12 @@ void back_up(Session& source, const fs::path& live, const fs::path& target, cons
   if (live.is_absolute() && is_part_of(live, file)) {
     raise(DbError::Other, "cannot back up to {}: it is part of the live database", file.native());
   }
+  for (const std::string& schema : source.inspector().attached()) {
+    const fs::path attached = source.inspector().file_of(schema);
+    if (!attached.empty() && is_part_of(attached, file)) {
+      raise(DbError::Other, "cannot back up to {}: the pool has it attached", file.native());
+    }
+  }
   check_replaceable(file);
   refuse_if_open_at_fork(file);
   const fs::path folder = file.parent_path();

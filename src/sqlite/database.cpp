@@ -12,6 +12,11 @@
 namespace copool::detail {
 namespace {
 
+fs::path current_folder() {
+  std::error_code deleted;
+  return fs::current_path(deleted);
+}
+
 /// The setting under which SQLite by itself gives `durability`.
 std::string_view synchronous_for(Durability durability, bool wal) {
   // With a rollback journal, FULL leaves the journal's removal unsynced, and NORMAL risks damage.
@@ -25,6 +30,7 @@ Database::Database(Setting& setting, const fs::path& path, const StopFlag& stop,
                    const std::function<void(Session&)>& fill)
     : setting_(setting),
       path_(path == memory_name ? path : files::locate(path)),
+      opened_in_(current_folder()),
       sync_fault_(setting.log),
       checkpointer_(sync_fault_, setting.wal_bytes),
       slots_(first_reader_seat + setting.options.readers) {
@@ -81,6 +87,9 @@ void Database::open_file(const StopFlag& stop) {
   if (shares_sync_) {
     anchor_ = std::make_unique<Session>(target(SQLITE_OPEN_READWRITE));
     anchor_->run_script("PRAGMA user_version");  // it has no handle on the WAL until it has read
+  }
+  for (const std::string& name : writer->inspector().attached()) {
+    attached_files_[name] = writer->inspector().file_of(name);
   }
   finish_writer(*writer);
   install(writer_seat, std::move(writer));
@@ -140,8 +149,22 @@ std::unique_ptr<Session> Database::connect(Role role, const StopFlag* stop) {
   check_in_place();  // before anything is read: another file must never meet this one's WAL
   session->obey(stop);
   configure(*session, setting_, role);
+  check_same_attached_files(*session);
   if (role == Role::Writer) finish_writer(*session);
   return session;
+}
+
+void Database::check_same_attached_files(const Session& session) const {
+  if (attached_files_.empty() || current_folder() == opened_in_) return;
+  for (const auto& [name, first] : attached_files_) {
+    const std::string file = session.inspector().file_of(name);
+    if (file.empty() || file == first) continue;
+    setting_.strictness.report(
+        fmt::format("the current folder has changed, and {} is now {} on this connection but {} on "
+                    "earlier ones: give ATTACH an absolute path",
+                    name, file, first),
+        {}, {.name = "on_connect"});
+  }
 }
 
 void Database::finish_writer(Session& writer) {

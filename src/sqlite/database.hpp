@@ -6,6 +6,8 @@
 #include "sqlite/setting.hpp"
 #include "sqlite/wal.hpp"
 
+#include <map>
+
 namespace copool::detail {
 
 /// One open database: its journal mode, and a connection for each seat, opened when first needed.
@@ -67,6 +69,7 @@ class Database {
   int flags_for(Role role) const noexcept;
   Target target(int flags) const;
   std::unique_ptr<Session> connect(Role role, const StopFlag* stop);
+  void check_same_attached_files(const Session& session) const;
   void finish_writer(Session& writer);
   void undo_torn_write(const StopFlag* stop);
   void install(SeatId seat, std::unique_ptr<Session> session);
@@ -81,6 +84,9 @@ class Database {
   JournalMode mode_ = JournalMode::Unknown;
   bool mounted_alone_ = false;
   bool shares_sync_ = false;
+  /// The current folder at the open, and the files that on_connect attached then, by schema.
+  const fs::path opened_in_;
+  std::map<std::string, std::string> attached_files_;
   SyncFault sync_fault_;
   Checkpointer checkpointer_;
 

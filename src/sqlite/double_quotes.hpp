@@ -29,4 +29,20 @@ std::optional<std::string> missing_column(std::string_view message);
 /// Makes SQLite refuse such names, or accept them.
 void allow_double_quoted_strings(sqlite3* db, bool allowed);
 
+/// Has a connection that refuses them accept them while this exists. Does nothing for null.
+class DoubleQuotedStringsAllowed {
+ public:
+  explicit DoubleQuotedStringsAllowed(sqlite3* db) : db_(db) {
+    if (db_ != nullptr) allow_double_quoted_strings(db_, true);
+  }
+  DoubleQuotedStringsAllowed(const DoubleQuotedStringsAllowed&) = delete;
+  DoubleQuotedStringsAllowed& operator=(const DoubleQuotedStringsAllowed&) = delete;
+  ~DoubleQuotedStringsAllowed() {
+    if (db_ != nullptr) allow_double_quoted_strings(db_, false);
+  }
+
+ private:
+  sqlite3* const db_;
+};
+
 }  // namespace copool::detail

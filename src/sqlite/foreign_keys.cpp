@@ -36,8 +36,8 @@ std::optional<std::string> table_emptied_by(std::string_view sql) {
 }  // namespace
 
 void ForeignKeyWatch::load_schema() {
-  keys_.reset();
-  keys();
+  keys_.clear();
+  keys_in("main");
 }
 
 bool ForeignKeyWatch::would_see_changes(std::string_view sql, const Usage& usage) const {
@@ -60,10 +60,15 @@ bool ForeignKeyWatch::before(std::string_view sql, const Usage& usage, bool beli
   if (!believed_off) return false;
 
   // In this mode, it depends on the pragma whether the children follow a table that is renamed.
-  if (starts_with_keyword(sql, "ALTER") && is_enabled(db, SQLITE_DBCONFIG_LEGACY_ALTER_TABLE)) {
-    keys_before_alter_ = keys();
-  }
-  if (!usage.changes_rows) return false;
+  const bool legacy_alter =
+      starts_with_keyword(sql, "ALTER") && is_enabled(db, SQLITE_DBCONFIG_LEGACY_ALTER_TABLE);
+  if (!legacy_alter && !usage.changes_rows) return false;
+
+  // Reading a database that the statement does not use would lock it for the whole transaction.
+  const bool has_others =
+      !inspector_.attached().empty() || sqlite3_db_filename(db, "temp") != nullptr;
+  schemas_ = has_others ? inspector_.schemas_used_by(sql) : std::set<std::string>{"main"};
+  if (legacy_alter) keys_before_alter_ = keys();
 
   const auto& written = usage.writes.tables;
   for (const Key& key : keys()) {
@@ -79,7 +84,7 @@ bool ForeignKeyWatch::before(std::string_view sql, const Usage& usage, bool beli
 }
 
 void ForeignKeyWatch::after(int code, std::string_view sql, const Usage& usage) {
-  if (usage.writes.all) keys_.reset();
+  if (usage.writes.all) keys_.clear();
   if (code != SQLITE_ROW && code != SQLITE_DONE) return;
   if (starts_with_keyword(sql, "ROLLBACK")) rolled_back_partly();
   if (!keys_before_alter_.empty()) note_renamed_parents();
@@ -97,7 +102,7 @@ void ForeignKeyWatch::after(int code, std::string_view sql, const Usage& usage) 
 }
 
 void ForeignKeyWatch::note_renamed_parents() {
-  const std::vector<Key>& now = keys();
+  const std::vector<Key> now = keys();
   if (now.size() != keys_before_alter_.size()) return;
   for (std::size_t i = 0; i < now.size(); ++i) {
     if (now[i].parent != keys_before_alter_[i].parent) changed_.insert(now[i].child);
@@ -107,29 +112,31 @@ void ForeignKeyWatch::note_renamed_parents() {
 void ForeignKeyWatch::rolled_back() noexcept {
   changed_.clear();
   emptied_.clear();
-  keys_.reset();
+  keys_.clear();
 }
 
-const std::vector<ForeignKeyWatch::Key>& ForeignKeyWatch::keys() {
-  if (keys_) return *keys_;
-  std::vector<std::string> schemas = inspector_.attached();
-  schemas.emplace_back("main");
-  if (sqlite3_db_filename(inspector_.handle(), "temp") != nullptr) schemas.emplace_back("temp");
-
+const std::vector<ForeignKeyWatch::Key>& ForeignKeyWatch::keys_in(const std::string& schema) {
+  if (const auto known = keys_.find(schema); known != keys_.end()) return known->second;
   std::vector<Key> found;
-  for (const std::string& schema : schemas) {
-    query(fmt::format(R"(SELECT t.name, k."from", k."table",
-                                k.on_delete NOT IN ('NO ACTION', 'RESTRICT') OR
-                                k.on_update NOT IN ('NO ACTION', 'RESTRICT')
-                         FROM {}.sqlite_master t, pragma_foreign_key_list(t.name, {}) k
-                         WHERE t.type = 'table')",
-                      quote_name(schema), quote_text(schema)),
-          [&](Inspector::Row row) {
-            found.push_back({schema, std::string(row[0]), std::string(row[1]), std::string(row[2]),
-                             row[3] == "1"});
-          });
+  query(fmt::format(R"(SELECT t.name, k."from", k."table",
+                              k.on_delete NOT IN ('NO ACTION', 'RESTRICT') OR
+                              k.on_update NOT IN ('NO ACTION', 'RESTRICT')
+                       FROM {}.sqlite_master t, pragma_foreign_key_list(t.name, {}) k
+                       WHERE t.type = 'table')",
+                    quote_name(schema), quote_text(schema)),
+        [&](Inspector::Row row) {
+          found.push_back({schema, std::string(row[0]), std::string(row[1]), std::string(row[2]),
+                           row[3] == "1"});
+        });
+  return keys_[schema] = std::move(found);
+}
+
+std::vector<ForeignKeyWatch::Key> ForeignKeyWatch::keys() {
+  std::vector<Key> all;
+  for (const std::string& schema : schemas_) {
+    std::ranges::copy(keys_in(schema), std::back_inserter(all));
   }
-  return keys_.emplace(std::move(found));
+  return all;
 }
 
 std::size_t ForeignKeyWatch::fingerprint() const {

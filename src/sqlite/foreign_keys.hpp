@@ -2,6 +2,8 @@
 
 #include "sqlite/inspector.hpp"
 
+#include <map>
+
 namespace copool::detail {
 
 /// Inside a transaction SQLite ignores `PRAGMA foreign_keys = OFF`, so a script that rebuilds a
@@ -45,19 +47,22 @@ class ForeignKeyWatch {
   };
   using Tables = std::set<std::string, Footprint::NoCase>;
 
-  const std::vector<Key>& keys();
+  const std::vector<Key>& keys_in(const std::string& schema);
+  /// The keys in `schemas_`.
+  std::vector<Key> keys();
   void note_renamed_parents();
   /// A hash of the values in the columns of `at_risk_`.
   std::size_t fingerprint() const;
   void query(const std::string& sql, const std::function<void(Inspector::Row)>& each_row) const;
 
   const Inspector& inspector_;
-  /// Loaded again when they are needed after a change to the schema.
-  std::optional<std::vector<Key>> keys_;
+  /// By schema. Loaded when first needed, and again after a change.
+  std::map<std::string, std::vector<Key>> keys_;
   Tables changed_;
   Tables emptied_;
 
   // The state before the current statement.
+  std::set<std::string> schemas_;
   std::vector<Key> at_risk_;
   std::int64_t changes_ = 0;
   std::optional<std::size_t> fingerprint_;

@@ -80,6 +80,14 @@ std::string Inspector::file_of(const std::string& schema) const {
   return file != nullptr && vfs_of(schema) != "memdb" ? file : "";
 }
 
+bool Inspector::has_moved(const std::string& schema) const {
+  int moved = 0;
+  if (!file_of(schema).empty()) {
+    sqlite3_file_control(handle(), schema.c_str(), SQLITE_FCNTL_HAS_MOVED, &moved);
+  }
+  return moved != 0;
+}
+
 sqlite3_file* Inspector::open_file_of(const std::string& schema) const {
   sqlite3_file* file = nullptr;
   sqlite3_file_control(handle(), schema.c_str(), SQLITE_FCNTL_FILE_POINTER,

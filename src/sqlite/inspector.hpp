@@ -31,6 +31,8 @@ class Inspector {
   std::set<std::string> schemas_used_by(std::string_view sql) const;
   /// Empty for a database in memory or in a temporary file.
   std::string file_of(const std::string& schema) const;
+  /// Whether the file of a schema has been deleted or replaced.
+  bool has_moved(const std::string& schema) const;
   /// The open file of a schema, or null.
   sqlite3_file* open_file_of(const std::string& schema) const;
   /// The VFS of a schema.

@@ -29,16 +29,28 @@ void MistakeChecks::check_closure(bool lent) {
   if (const std::string reason = forbids_commit(); !reason.empty())
     raise(DbError::Sql, "{}", reason);
   check_native_pragmas();
+  if (policy_.activity.forgot_violations) {
+    if (const std::optional<std::string> table =
+            inspector_.value("SELECT \"table\" FROM pragma_foreign_key_check LIMIT 1")) {
+      report(
+          fmt::format("a foreign key of {} has no parent row, and PRAGMA defer_foreign_keys = OFF "
+                      "makes SQLite skip its check: leave it on until the commit",
+                      *table),
+          {});
+    }
+  }
   // VACUUM INTO gives its copy the format that was asked for, and leaves this file alone.
   if (policy_.activity.copies.empty()) {
     for (const PragmaUse& use : closure_.formats) check_format(use);
   }
   if (policy_.trust != Trust::Setup && !lent && closure_.settings > 0 &&
       closure_.settings == closure_.statements) {
-    warn(
-        closure_.last_setting +
-            " lasts only until the end of this call, which does nothing else: set it in on_connect",
-        {});
+    warn(fmt::format("PRAGMA {} lasts only until the end of this call, which does nothing else: {}",
+                     closure_.last_setting,
+                     closure_.last_setting == "foreign_keys"
+                         ? "set it in the closure that needs it, or use a migration"
+                         : "set it in on_connect"),
+         {});
   }
 }
 
@@ -102,7 +114,7 @@ void MistakeChecks::check_pragma(const PragmaUse& use, std::string_view sql) {
     closure_.formats.push_back(use);
   } else if (use.known->scope == Pragma::Scope::Connection) {
     ++closure_.settings;
-    closure_.last_setting = use.describe();
+    closure_.last_setting = use.known->name;
   }
 }
 
@@ -146,7 +158,7 @@ void MistakeChecks::check_foreign_keys_pragma(const PragmaUse& use, std::string_
   if (use.turns_on() && keys_checked_) return;
   if (use.turns_on() != policy_.activity.foreign_keys_before) {
     ++closure_.settings;
-    closure_.last_setting = use.describe();
+    closure_.last_setting = use.known->name;
   }
   if (!use.ignored) return;
   if (native || policy_.trust == Trust::Setup) return report(foreign_keys_ignored, sql);
@@ -197,6 +209,9 @@ void MistakeChecks::note_rollback(bool to_savepoint) noexcept {
 std::string MistakeChecks::advice(std::string_view message, std::string_view sql) const {
   if (closure_.ignored_foreign_keys_off && message.starts_with("FOREIGN KEY")) {
     return fmt::format(": {}", foreign_keys_ignored);
+  }
+  if (message.ends_with("from within a transaction") && policy_.trust >= Trust::Transaction) {
+    return ": use try_write with `.transaction = false`";
   }
   const std::optional<std::string> name = missing_column(message);
   if (name && !message.contains("\" - ") && sql.contains(quote_name(*name))) {

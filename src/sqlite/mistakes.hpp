@@ -62,7 +62,7 @@ class MistakeChecks {
     std::size_t statements = 0;
     /// How many of those only changed a setting of the connection, and the last such pragma.
     std::size_t settings = 0;
-    std::string last_setting = {};
+    std::string_view last_setting = {};
     /// These may wait for a VACUUM, so they are checked when the closure has ended.
     std::vector<PragmaUse> formats = {};
     /// What an ignored `PRAGMA foreign_keys` asked for, until the next such pragma.

@@ -49,7 +49,7 @@ void note_usage(Usage& usage, const Policy::Action& action) {
 /// Whether the pragma writes to a file, which a reader cannot.
 bool needs_writer(const PragmaUse& use) {
   return use.schema != "temp" &&
-         (among(use.name, {"incremental_vacuum", "optimize"}) ||
+         (among(use.name, {"incremental_vacuum", "optimize", "wal_checkpoint"}) ||
           (use.value && among(use.name, {"application_id", "auto_vacuum", "default_cache_size",
                                          "user_version"})));
 }
@@ -64,6 +64,13 @@ bool is_enabled(sqlite3* db, int option) {
 
 void set_enabled(sqlite3* db, int option, bool on) {
   sqlite3_db_config(db, option, on ? 1 : 0, nullptr);
+}
+
+bool has_deferred_violations(sqlite3* db) {
+  int current = 0;
+  int highest = 0;
+  sqlite3_db_status(db, SQLITE_DBSTATUS_DEFERRED_FKS, &current, &highest, 0);
+  return current != 0;
 }
 
 int Policy::authorize(const Action& action) {
@@ -145,6 +152,8 @@ int Policy::judge_pragma(const Action& action) {
     use.ignored = sqlite3_get_autocommit(db) == 0 && use.turns_on() != on;
     if (!activity.foreign_keys_before) activity.foreign_keys_before = on;
   } else if (use.value && scope == Pragma::Scope::Transaction) {
+    activity.forgot_violations |=
+        activity.deferred_foreign_keys && !use.turns_on() && has_deferred_violations(db);
     activity.deferred_foreign_keys = true;
   } else if (use.value && trust != Trust::Setup) {
     altered |=

@@ -27,7 +27,8 @@ struct Usage {
   bool changes_rows = false;
   /// It is a pragma, ATTACH or transaction control, which must be judged at each run.
   bool is_control = false;
-  bool is_vacuum = false;
+  /// It is VACUUM or ALTER TABLE, which compile the whole schema again.
+  bool parses_schema = false;
   bool selects = false;
   bool uses_attached = false;
   bool has_double_quotes = false;
@@ -44,6 +45,8 @@ struct Activity {
   /// The setting before the closure first changed it.
   std::optional<bool> foreign_keys_before = std::nullopt;
   bool deferred_foreign_keys = false;
+  /// It turned that off while violations were pending, which SQLite then no longer counts.
+  bool forgot_violations = false;
   bool vacuumed = false;
   /// The targets of VACUUM INTO.
   std::set<std::string> copies = {};
@@ -101,6 +104,9 @@ struct Policy {
 bool is_enabled(sqlite3* db, int option);
 /// A change makes SQLite prepare every statement again, and can fail one that is running.
 void set_enabled(sqlite3* db, int option, bool on);
+
+/// Whether a deferred foreign key would fail the commit.
+bool has_deferred_violations(sqlite3* db);
 
 /// Why a database in memory cannot attach a file by its plain name.
 inline constexpr std::string_view attach_in_memory_refusal =

@@ -83,7 +83,6 @@ void Session::install_hooks() noexcept {
       [](void* self) -> int {
         Session& session = session_of(self);
         session.note_commit();
-        session.veto_ = session.mistakes_.forbids_commit();
         return session.policy_.trust >= Trust::Transaction || !session.veto_.empty();
       },
       this);

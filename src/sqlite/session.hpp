@@ -167,6 +167,7 @@ class Session {
   void check_closure();
   /// Undoes the settings that need no new connection.
   void restore_settings() noexcept;
+  /// For the commit hook: notes which files are written, and sets `veto_`.
   void note_commit();
   void lock_attached();
   int step_with_foreign_keys_watched(sqlite3_stmt* statement, Usage& usage, std::string_view sql);

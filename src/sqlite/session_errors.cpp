@@ -51,7 +51,16 @@ std::string Session::explain(int code, std::string_view sql, std::span<const Par
     return fmt::format("{}, or set PRAGMA temp_store = MEMORY in on_connect",
                        files::no_temporary_folder);
   }
-  if (code == SQLITE_READONLY_DBMOVED) return moved_away(target_.file.native());
+  if (code == SQLITE_READONLY_DBMOVED) {
+    const std::vector<std::string> attached = inspector_.attached();
+    const auto moved =
+        std::ranges::find_if(attached, [&](auto& name) { return inspector_.has_moved(name); });
+    return moved_away(moved != attached.end() ? inspector_.file_of(*moved) : target_.file.native());
+  }
+  if (code == SQLITE_CORRUPT_VTAB) {
+    return message +
+           ": a virtual table is out of step, and a full-text one needs its 'rebuild' command";
+  }
   if (code == SQLITE_READONLY && policy_.read_only) {
     return message + ": this connection only reads, as in try_read";
   }

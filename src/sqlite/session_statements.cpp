@@ -57,7 +57,7 @@ std::unique_ptr<Statement> Session::prepare(std::string_view& sql, std::string_v
   }
   const std::string_view first(sql.data(), rest);
   sql.remove_prefix(first.size());
-  usage.is_vacuum = starts_with_keyword(first, "VACUUM");
+  usage.parses_schema = starts_with_keyword(first, "VACUUM") || starts_with_keyword(first, "ALTER");
   if (users && !policy_.read_only && usage.selects && !usage.uses_attached) {
     usage.uses_attached = reads_attached(inspector_, first);
   }
@@ -118,13 +118,14 @@ int Session::first_step(sqlite3_stmt* statement, Usage& usage, std::string_view 
   // After a change of schema, taking those locks would abort any query that is running.
   if (usage.uses_attached || usage.writes.all) lock_attached();
 
-  // VACUUM creates every table again, and must accept a schema that was made without `strict`.
-  const bool relaxed = usage.is_vacuum && !is_enabled(db_, SQLITE_DBCONFIG_DQS_DML);
-  if (relaxed) set_enabled(db_, SQLITE_DBCONFIG_DQS_DML, true);
+  // The schema may have been made without `strict`.
+  const bool relaxed = usage.parses_schema && !is_enabled(db_, SQLITE_DBCONFIG_DQS_DML) &&
+                       !is_enabled(db_, SQLITE_DBCONFIG_DQS_DDL) &&
+                       !inspector_.has_running_statement();
+  const DoubleQuotedStringsAllowed allowed(relaxed ? db_ : nullptr);
   const int code = mistakes_.has_ignored_foreign_keys()
                        ? step_with_foreign_keys_watched(statement, usage, sql)
                        : step(statement, usage);
-  if (relaxed) set_enabled(db_, SQLITE_DBCONFIG_DQS_DML, false);
   if (code != SQLITE_ROW && code != SQLITE_DONE) return code;
 
   if (usage.has_double_quotes && !usage.writes.all) mistakes_.check_reprepared(statement, sql);

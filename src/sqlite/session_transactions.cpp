@@ -92,13 +92,17 @@ void Session::commit() {
 
 void Session::note_commit() {
   committed_ = true;
+  veto_ = mistakes_.forbids_commit();
   int written = 0;
   for (int i = 0; const char* schema = sqlite3_db_name(db_, i); ++i) {
     if (sqlite3_txn_state(db_, schema) != SQLITE_TXN_WRITE) continue;
     ++written;
+    if (i == 0) continue;
+    // In WAL mode SQLite would commit to the lost file without a word.
+    if (inspector_.has_moved(schema)) veto_ = moved_away(inspector_.file_of(schema));
     // A file that a closure attaches has SQLite's default for `synchronous`, which cannot be raised
     // inside a transaction, and leaves the removal of the journal unsynced.
-    if (i == 0 || !policy_.altered) continue;
+    if (!policy_.altered) continue;
     if (const std::filesystem::path file = inspector_.file_of(schema); !file.empty()) {
       unsynced_folders_.insert(file.parent_path());
     }

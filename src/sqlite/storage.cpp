@@ -41,6 +41,7 @@ void Storage::close() noexcept {
 
 void Storage::open(const fs::path& path, const StopFlag& stop) {
   validate(setting_.options);
+  if (setting_.options.name.empty()) setting_.log.rename(path.filename());  // for its warnings
   auto opened = attempt([&] { return std::make_unique<Database>(setting_, path, stop); });
   if (opened) return adopt(std::move(*opened));
 

@@ -53,13 +53,6 @@ void begin_write(Database& database, Session& session) {
   session.begin_write();
 }
 
-bool has_deferred_violations(Session& session) {
-  int current = 0;
-  int highest = 0;
-  sqlite3_db_status(session.handle(), SQLITE_DBSTATUS_DEFERRED_FKS, &current, &highest, 0);
-  return current != 0;
-}
-
 }  // namespace
 
 void run_read(Database& database, SeatId seat, Call& call) noexcept {
@@ -99,7 +92,7 @@ bool run_member(Database& database, Call& call) noexcept {
     in_savepoint = true;
     if (Result<void> result = run_closure(session, Trust::Batch, call); !result) return result;
     // Left to the COMMIT, this would fail the whole batch.
-    if (has_deferred_violations(session)) {
+    if (has_deferred_violations(session.handle())) {
       return std::unexpected(
           sqlite_error(SQLITE_CONSTRAINT_FOREIGNKEY, "a deferred FOREIGN KEY constraint failed"));
     }

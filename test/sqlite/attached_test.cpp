@@ -208,6 +208,40 @@ TEST_F(Attached, WhatAClosureWritesToAnotherFileIsDurable) {
   EXPECT_TRUE(unsynced.error().outcome_unknown());
 }
 
+TEST_F(Attached, ABackupDoesNotOverwriteIt) {
+  attach_on_connect();
+  open();
+  EXPECT_TRUE(fails(await(pool.backup_to(side)), DbError::Other, "attached"));
+  EXPECT_EQ(side_rows(), "10");
+}
+
+TEST_F(Attached, WritesToItFailOnceItIsDeleted) {
+  attach_on_connect();
+  for (const char* mode : {"DELETE", "WAL"}) {
+    Outsider(side).run(fmt::format("PRAGMA journal_mode = {}; CREATE TABLE u(x)", mode));
+    open();
+    fs::remove(side);
+    for (const bool transaction : {true, false}) {
+      EXPECT_TRUE(fails(write(sql("INSERT INTO u VALUES (1)"), {.transaction = transaction}),
+                        DbError::Sql, "side.db was deleted"));
+    }
+    EXPECT_TRUE(ok(write(insert(1))));
+  }
+}
+
+TEST_F(Attached, ARelativePathThatNowLeadsElsewhereIsReported) {
+  const fs::path started_in = fs::current_path();
+  options.strict = true;
+  options.on_connect = [](Connection& db, Role) { db.execute("ATTACH 'side.db' AS side"); };
+  fs::current_path(dir.path());
+  open();
+  value(write(sql("CREATE TEMP TABLE replaces_the_writer(x)")));
+  fs::create_directory(dir / "elsewhere");
+  fs::current_path(dir / "elsewhere");
+  EXPECT_TRUE(fails(write(insert(1)), DbError::Acquire, "absolute path"));
+  fs::current_path(started_in);
+}
+
 TEST_F(Attached, ItsDamageFailsTheCallAndLeavesThePoolHealthy) {
   damage(side);
   open_with(1);

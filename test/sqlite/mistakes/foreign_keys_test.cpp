@@ -67,6 +67,14 @@ TEST_P(IgnoredForeignKeys, AStatementThatWasCachedWhileTheyWereOffIsWatchedToo) 
   EXPECT_EQ(children(), "1");
 }
 
+TEST_P(IgnoredForeignKeys, AnAttachedDatabaseIsWatchedOnlyWhereItIsUsed) {
+  make_family();
+  value(try_open(dir / "other.db"));
+  const std::string attach = fmt::format("ATTACH '{}' AS a;", file.native());
+  EXPECT_TRUE(ok(write(sql(attach + keys_off + "DETACH a"))));
+  EXPECT_TRUE(fails(write(sql(attach + keys_off + "DELETE FROM a.parent")), DbError::Sql, remedy));
+}
+
 TEST_P(IgnoredForeignKeys, ALegacyRenameThatWouldRedirectTheChildrenFails) {
   make_family();
   EXPECT_TRUE(fails(
@@ -146,6 +154,18 @@ TEST_P(IgnoredForeignKeys, TurningThemOnIsReportedIfAWriteFollows) {
   EXPECT_EQ(log.text(), "");
   EXPECT_TRUE(
       reported(write(sql("PRAGMA foreign_keys = ON; INSERT INTO child VALUES (9)")), remedy));
+}
+
+TEST_P(IgnoredForeignKeys, EndingADeferralThatLeavesAnOrphanIsReported) {
+  make_family("");
+  const auto deferred = [](const std::string& script) {
+    return sql("PRAGMA defer_foreign_keys = ON;" + script + "PRAGMA defer_foreign_keys = OFF");
+  };
+  value(write(deferred(rebuild)));
+  EXPECT_EQ(log.text(), "");
+  EXPECT_TRUE(
+      reported(write(deferred("INSERT INTO child VALUES (9);")), "child has no parent row"));
+  EXPECT_EQ(children(), strict ? "1" : "1,9");
 }
 
 TEST_P(IgnoredForeignKeys, OnTheNativeHandleItIsReported) {

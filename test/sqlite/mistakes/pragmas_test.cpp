@@ -18,7 +18,7 @@ TEST_P(Pragmas, TheFormatFromOnConnectTakesEffectAndReadsWork) {
   on_connect(R"(
     PRAGMA page_size = 8192; PRAGMA encoding = 'UTF-16le'; PRAGMA auto_vacuum = INCREMENTAL;
     PRAGMA user_version = 4; PRAGMA application_id = 0x1234; PRAGMA incremental_vacuum;
-    PRAGMA optimize = 0x10002)");
+    PRAGMA optimize = 0x10002; PRAGMA wal_checkpoint)");
   const auto format = [&] {
     return fmt::format("{} {} {} {}", current("page_size"), current("encoding"),
                        current("auto_vacuum"), current("application_id"));
@@ -37,7 +37,7 @@ TEST_P(Pragmas, OnAnExistingFileOnConnectWarnsAndVacuumAppliesIt) {
   on_connect("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA encoding = 'UTF-16'");
   open();
   EXPECT_EQ(current("auto_vacuum"), "0");
-  EXPECT_EQ(logged("on_connect: PRAGMA auto_vacuum = INCREMENTAL has no effect"), 1);
+  EXPECT_EQ(logged("app.db: on_connect: PRAGMA auto_vacuum = INCREMENTAL has no effect"), 1);
   EXPECT_EQ(logged("on_connect: PRAGMA encoding = UTF-16 has no effect"), 1);
   value(write(sql("PRAGMA auto_vacuum = INCREMENTAL; VACUUM"), {.transaction = false}));
   EXPECT_EQ(Outsider(file).run("PRAGMA auto_vacuum"), "2");

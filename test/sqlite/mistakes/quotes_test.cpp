@@ -94,12 +94,13 @@ TEST_P(DoubleQuotes, AnOlderSchemaThatHasThemStillWorks) {
   open();
   value(write(sql("INSERT INTO old VALUES ('a')")));
   value(write(sql("VACUUM"), {.transaction = false}));
+  value(write(sql("ALTER TABLE jobs RENAME TO tasks; ALTER TABLE tasks DROP COLUMN status")));
   value(await(pool.check_integrity()));
   value(await(pool.backup_to(dir / "copy")));
   value(await(pool.replace_with_file(dir / "copy")));
   EXPECT_EQ(log.text(), "");
 
-  EXPECT_FALSE(write(sql("VACUUM")));
+  EXPECT_TRUE(fails(write(sql("VACUUM")), DbError::Sql, "`.transaction = false`"));
   EXPECT_TRUE(reported(write(sql(R"(SELECT "nothing")")), "use single quotes"));
 }
 

@@ -128,6 +128,16 @@ TEST_F(AccessRights, TheFoldersDefaultAclGivesNobodyMore) {
   expect_rights_kept_by({0, {}});
 }
 
+TEST_F(AccessRights, AnIndexThatAnotherUserMadeDoesNotStopSnapshots) {
+  fs::create_directory(dir / "snapshots");
+  fs::permissions(dir / "snapshots", fs::perms::all);
+  const SnapshotStore store(pool, dir / "snapshots");
+  value(await(store.open()));
+  value(await(store.list()));
+  options.logger = LogCapture().logger();  // which hears that the index is rebuilt
+  expect_rights_kept_by(member);
+}
+
 TEST_F(AccessRights, ARestoreOfADeletedFileBringsItsRightsBack) {
   const std::string before = rights(file);
   open();

@@ -34,7 +34,7 @@ class Callback : public std::function<void(Args...)> {
   Callback(std::nullptr_t) noexcept {}
   template <class F>
     requires(!std::is_same_v<F, Callback>) && std::is_invocable_v<F&, Args...>
-  Callback(F function) : Base(wrap(std::move(function))) {}
+  Callback(F callable) : Base(wrap(std::move(callable))) {}
 
   /// Does nothing if it is empty.
   void operator()(Args... args) const {
@@ -44,7 +44,7 @@ class Callback : public std::function<void(Args...)> {
   /// The same, and gives the error that the target returned. Exceptions pass through.
   Result<void> run(Args... args) const {
     if (const auto* checked = this->template target<Checked>()) {
-      return checked->function(std::forward<Args>(args)...);
+      return checked->callable(std::forward<Args>(args)...);
     }
     (*this)(std::forward<Args>(args)...);
     return {};
@@ -53,22 +53,22 @@ class Callback : public std::function<void(Args...)> {
  private:
   struct Checked {
     void operator()(Args... args) const {
-      static_cast<void>(function(std::forward<Args>(args)...));
+      static_cast<void>(callable(std::forward<Args>(args)...));
     }
-    std::function<Result<void>(Args...)> function;
+    std::function<Result<void>(Args...)> callable;
   };
 
   template <class F>
-  static Base wrap(F function) {
+  static Base wrap(F callable) {
     if constexpr (std::is_void_v<std::invoke_result_t<F&, Args...>>) {
-      return Base(std::move(function));
+      return Base(std::move(callable));
     } else {
       // The target may itself be a null pointer or an empty std::function.
       if constexpr (std::is_constructible_v<F, std::nullptr_t> &&
                     std::is_constructible_v<bool, F>) {
-        if (!function) return nullptr;
+        if (!callable) return nullptr;
       }
-      return Checked{[inner = std::move(function)](Args... args) mutable {
+      return Checked{[inner = std::move(callable)](Args... args) mutable {
         return invoke_for_error(inner, std::forward<Args>(args)...);
       }};
     }
