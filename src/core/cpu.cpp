@@ -42,7 +42,7 @@ std::optional<std::size_t> cgroup_cores(const std::string& root) {
                                           std::getline(memberships, controllers, ':') &&
                                           std::getline(memberships, path);) {
     if (!controllers.empty() && !(',' + controllers + ',').contains(",cpu,")) continue;
-    const std::filesystem::path mount = root + "/sys/fs/cgroup/" + controllers;
+    const auto mount = std::filesystem::path(root + "/sys/fs/cgroup") / controllers;
     // A parent's quota counts too, and a container may see its own cgroup at the top.
     for (auto cgroup = std::filesystem::path(path).relative_path();;
          cgroup = cgroup.parent_path()) {

@@ -76,11 +76,12 @@ SnapshotInfo new_snapshot(const fs::path& folder, std::string label, const DbPoo
   SnapshotInfo info{id_at(system_clock::to_time_t(now)), std::move(label), now, 0, {}};
 
   // If the clock has gone back, the time in the id goes on from the newest snapshot's.
-  const std::vector<fs::path> names = files::list(folder);
-  for (auto file = names.rbegin(); file != names.rend(); ++file) {
-    if (!is_snapshot(*file)) continue;
-    if (time_in(file->stem().native().substr(prefix.size())) < time_in(info.id)) break;
-    const Result<SnapshotInfo> other = attempt([&] { return read_meta(*file, options); });
+  std::vector<fs::path> newest_first = files::list(folder);
+  std::ranges::reverse(newest_first);
+  for (const fs::path& file : newest_first) {
+    if (!is_snapshot(file)) continue;
+    if (time_in(file.stem().native().substr(prefix.size())) < time_in(info.id)) break;
+    const Result<SnapshotInfo> other = attempt([&] { return read_meta(file, options); });
     if (!other || is_older(*other, info)) continue;
     if (std::string later = id_a_second_after(other->id); is_id(later)) info.id = std::move(later);
   }

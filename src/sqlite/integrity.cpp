@@ -149,7 +149,7 @@ Result<void> check_integrity(Session& session, const fs::path& shown_as) {
 
 std::optional<std::string> find_other_damaged_file(const Inspector& inspector, std::string_view sql,
                                                    const Target& target) {
-  const std::string unnamed = "a file other than the pool's own";
+  constexpr const char* unnamed = "a file other than the pool's own";
   const auto name_of = [&](const std::string& schema) {
     return fmt::format("the database {} ({})", schema, inspector.file_of(schema));
   };
@@ -173,7 +173,7 @@ std::optional<std::string> find_other_damaged_file(const Inspector& inspector, s
       return name_of(schema);
     }
   }
-  return shows_damage(inspector, "main") ? std::nullopt : std::optional(unnamed);
+  return shows_damage(inspector, "main") ? std::nullopt : std::optional<std::string>(unnamed);
 }
 
 }  // namespace copool::detail

@@ -62,9 +62,9 @@ TEST_F(Replacement, IsNotNeededAfterDeferringForeignKeys) {
   value(write(sql("CREATE TABLE parent(id PRIMARY KEY); CREATE TABLE child(p REFERENCES parent)")));
   const std::string defer = "PRAGMA defer_foreign_keys = ON;";
   const std::string child_first = "INSERT INTO child VALUES (1); REPLACE INTO parent VALUES (1);";
-  const std::string tidy = "DELETE FROM child; DELETE FROM parent";
+  const std::string deferred = defer + child_first + "DELETE FROM child; DELETE FROM parent";
   for (const bool transaction : {true, false}) {
-    for (const std::string& script : {defer, defer + child_first + tidy, defer + "SELEC"}) {
+    for (const std::string& script : {defer, deferred, defer + "SELEC"}) {
       std::ignore = write(sql(script), {.transaction = transaction});
       EXPECT_TRUE(fails(write(sql(child_first)), DbError::Sql, "FOREIGN KEY")) << script;
     }

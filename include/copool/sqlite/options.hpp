@@ -10,6 +10,7 @@
 #include <functional>
 #include <memory>
 #include <string>
+#include <tuple>
 #include <vector>
 
 namespace spdlog {
@@ -123,7 +124,7 @@ class ProgressRef {
           return detail::invoke_for_error(*static_cast<F*>(target), progress);
         }) {}
 
-  void operator()(Progress progress) const { static_cast<void>(run(progress)); }
+  void operator()(Progress progress) const { std::ignore = run(progress); }
 
  private:
   friend detail::Errand;

@@ -112,7 +112,8 @@ TEST_P(IgnoredForeignKeys, EmptyingOrDroppingTheParentAndThenTheChildStillWorks)
     make_family();
     EXPECT_TRUE(ok(write(sql(keys_off + wipe + "PRAGMA foreign_keys = ON"))));
     make_family();
-    EXPECT_TRUE(ok(write(sql("BEGIN;" + keys_off + wipe + "COMMIT"), {.transaction = false})));
+    EXPECT_TRUE(
+        ok(write(sql(fmt::format("BEGIN; {} {} COMMIT", keys_off, wipe)), {.transaction = false})));
   }
 }
 

@@ -2,6 +2,8 @@
 
 #include <copool/core/detail/closure.hpp>
 
+#include <tuple>
+
 namespace copool::detail {
 
 /// Calls a function whose result is not needed, and gives the error that it returned, if any.
@@ -52,9 +54,7 @@ class Callback : public std::function<void(Args...)> {
 
  private:
   struct Checked {
-    void operator()(Args... args) const {
-      static_cast<void>(callable(std::forward<Args>(args)...));
-    }
+    void operator()(Args... args) const { std::ignore = callable(std::forward<Args>(args)...); }
     std::function<Result<void>(Args...)> callable;
   };
 
