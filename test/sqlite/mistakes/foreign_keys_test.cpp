@@ -84,8 +84,9 @@ TEST_P(IgnoredForeignKeys, ALegacyRenameThatWouldRedirectTheChildrenFails) {
 
 TEST_P(IgnoredForeignKeys, InsideTheClosuresOwnTransactionItFailsToo) {
   make_family();
-  for (const std::string& script : {"BEGIN;" + keys_off + rebuild + "COMMIT",
-                                    "BEGIN;" + keys_off + "COMMIT; DELETE FROM parent"}) {
+  for (const std::string& script :
+       {fmt::format("BEGIN; {} {} COMMIT", keys_off, rebuild),
+        fmt::format("BEGIN; {} COMMIT; DELETE FROM parent", keys_off)}) {
     EXPECT_TRUE(fails(write(sql(script), {.transaction = false}), DbError::Sql, remedy));
     EXPECT_EQ(children(), "1");
   }
