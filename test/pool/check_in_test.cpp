@@ -1,5 +1,9 @@
 #include "pool/fake_server.hpp"
 
+#include <boost/asio/as_tuple.hpp>
+#include <boost/asio/experimental/awaitable_operators.hpp>
+#include <boost/beast/core/tcp_stream.hpp>
+
 namespace copool::test {
 namespace {
 
@@ -95,6 +99,60 @@ TEST_F(CheckIn, LetsAHookUseThePool) {
   other = lease(pool);
   lease(pool).discard();
   EXPECT_EQ(pool.metrics().idle, 1);
+}
+
+/// Sends a request, and waits for a reply that never comes.
+asio::awaitable<void> await_reply(Pool<Resettable> pool) {
+  const auto lease = co_await pool.get();
+  const auto executor = co_await asio::this_coro::executor;
+  asio::steady_timer reply(executor, detail::never);
+  co_await reply.async_wait(asio::use_awaitable);
+}
+
+TEST_F(CheckIn, DiscardsAConnectionWhoseBorrowerIsCancelledOrThrows) {
+  using namespace asio::experimental::awaitable_operators;
+  const auto pool = make<Resettable>({.max_size = 1});
+  auto cancelled = start(await_reply(pool));
+  cancelled.cancel();
+  EXPECT_THROW(cancelled.get(), boost::system::system_error);
+  EXPECT_EQ(server.open, 0);
+
+  asio::steady_timer timer(io, detail::never);
+  auto race = start(await_reply(pool) || timer.async_wait(asio::as_tuple(asio::use_awaitable)));
+  EXPECT_EQ(server.open, 1);
+  timer.cancel();
+  EXPECT_EQ(race.get().index(), 1);
+  EXPECT_EQ(server.open, 0);
+
+  const auto fail = [&](bool release_first) {
+    auto held = lease(pool);
+    if (release_first) held.release();
+    throw std::runtime_error("oops");
+  };
+  EXPECT_THROW(fail(false), std::runtime_error);
+  EXPECT_EQ(server.open, 0);
+  EXPECT_EQ(server.resets, 0) << "a reset could take the stray reply for its own";
+  EXPECT_THROW(fail(true), std::runtime_error);
+  EXPECT_EQ(lease(pool)->id, 4);
+}
+
+struct HttpClient {
+  bool has_pending_data() const { return false; }
+  boost::beast::tcp_stream stream;
+};
+static_assert(!std::movable<HttpClient>);
+
+asio::awaitable<Result<HttpClient>> make_http_client(asio::any_io_executor executor) {
+  HttpClient client{boost::beast::tcp_stream(executor)};
+  co_return client;
+}
+
+TEST_F(CheckIn, KeepsAConnectionThatCannotBeAssigned) {
+  const Pool<HttpClient> pool(io.get_executor(),
+                              [&] { return make_http_client(io.get_executor()); });
+  const HttpClient* const first = &*lease(pool);
+  EXPECT_EQ(&*lease(pool), first);
+  EXPECT_EQ(pool.metrics().total_created, 1);
 }
 
 }  // namespace

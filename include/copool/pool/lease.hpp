@@ -2,9 +2,12 @@
 
 #include <copool/pool/detail/loan.hpp>
 
+#include <exception>
+
 namespace copool {
 
-/// Sole use of one of a pool's connections, which is checked in when the lease is destroyed.
+/// Sole use of one of a pool's connections, which is checked in when the lease is destroyed. If an
+/// exception destroys the lease, as a cancelled `co_await` does, the connection is discarded.
 ///
 /// A lease may be moved to, and destroyed on, any thread. It keeps its pool alive.
 template <class C>
@@ -13,6 +16,12 @@ class [[nodiscard]] Lease {
   /// An empty lease, as is one that has been moved from, released or discarded.
   Lease() = default;
   explicit Lease(detail::Loan loan) noexcept : loan_(std::move(loan)) {}
+  Lease(Lease&&) noexcept = default;
+  Lease& operator=(Lease&&) noexcept = default;
+  ~Lease() {
+    // The exception may have come between a request and its reply, which no check can see.
+    if (*this && std::uncaught_exceptions() > 0) discard();
+  }
 
   explicit operator bool() const noexcept { return loan_.slot() != nullptr; }
   /// The lease must not be empty.

@@ -17,7 +17,7 @@ namespace copool {
 /// It may also have `asio::awaitable<bool> reset()`, which runs at each check-in. If that gives
 /// false, throws or outlasts `checkout_timeout`, the connection is destroyed.
 template <class C>
-concept Poolable = std::movable<C> && requires(const C& connection) {
+concept Poolable = std::move_constructible<C> && requires(const C& connection) {
   { connection.has_pending_data() } -> std::same_as<bool>;
 };
 
@@ -28,7 +28,7 @@ concept Poolable = std::movable<C> && requires(const C& connection) {
 template <class C>
 class Pool {
   static_assert(Poolable<C>,
-                "copool: Pool<C> needs a type that can be moved and move-assigned, and that has "
+                "copool: Pool<C> needs a type that can be move-constructed, and that has "
                 "the member `bool has_pending_data() const`.");
 
  public:
