@@ -115,12 +115,12 @@ Slot* PoolEngine::take_idle(TimePoint now, Later& later) {
 
 void PoolEngine::enqueue(Claim& claim, Later& later) {
   const Duration timeout = timeout_or(claim.checkout_timeout, options_.checkout_timeout);
-  const std::size_t room = options_.max_size - size_ + destroying_;
+  const std::size_t room = capacity() - std::min(capacity(), size_ - destroying_);
   if (claim.stop != nullptr && claim.stop->requested()) {
     refuse(claim, error(DbError::Cancelled, "the checkout was cancelled"), later);
   } else if (timeout == Duration::zero()) {
     // Without this, a pool whose callers never wait would never get a connection.
-    if (size_ < options_.max_size && connecting_ == 0) connect(nullptr, later);
+    if (size_ < capacity() && connecting_ == 0) connect(nullptr, later);
     expire(claim, /*connecting=*/room > 0, later);
   } else if (waiting_.size() >= room && waiting_.size() - room >= options_.max_waiters) {
     refuse(claim,
@@ -138,7 +138,8 @@ void PoolEngine::enqueue(Claim& claim, Later& later) {
 void PoolEngine::dequeue(Claim& claim) {
   PoolErrand* const errand = std::exchange(claim.connect, nullptr);
   claim.waits_in = nullptr;
-  if (claim.queued()) (errand != nullptr ? sponsors_ : waiting_).remove(claim);
+  const bool is_sponsor = errand != nullptr || std::erase(stalled_, &claim) > 0;
+  if (claim.queued()) (is_sponsor ? sponsors_ : waiting_).remove(claim);
   if (errand == nullptr) return;
 
   // The connect goes on for whoever comes next, but only for as long as the pool allows.
@@ -163,6 +164,21 @@ void PoolEngine::count_timeout() noexcept {
   meter_.timed_out();
 }
 
+bool PoolEngine::has_room() noexcept {
+  const Lock lock(mutex_);
+  return !idle_.empty() || size_ < capacity();
+}
+
+Claim* PoolEngine::take_waiter() noexcept {
+  Later later(*this);
+  const Lock lock(mutex_);
+  auto* const claim = stalled_.empty() ? static_cast<Claim*>(waiting_.front()) : stalled_.front();
+  if (claim == nullptr) return nullptr;
+  dequeue(*claim);
+  rebalance(later);
+  return claim;
+}
+
 void PoolEngine::refuse(Claim& claim, DbError error, Later& later) {
   dequeue(claim);
   later.add([&claim, why = std::move(error)]() mutable { claim.refuse(std::move(why)); });
@@ -176,8 +192,13 @@ void PoolEngine::expire(Claim& claim, bool connecting, Later& later) {
   } else {
     text += fmt::format(" with {} of {} {}(s) in use", leased_.size(), options_.max_size, noun());
   }
+  const bool limited = !connecting && server_limit_ && server_limit_->size < options_.max_size;
+  if (limited) text += ", and the server allows no more: " + server_limit_->cause.message();
   meter_.timed_out();
-  refuse(claim, error(DbError::Timeout, text), later);
+  refuse(
+      claim,
+      error(DbError::Timeout, text).with_sqlstate(limited ? server_limit_->cause.sqlstate() : ""),
+      later);
 }
 
 void PoolEngine::lend(Slot& slot, std::source_location where, TimePoint asked, TimePoint now) {
@@ -256,7 +277,12 @@ void PoolEngine::destroy(std::unique_ptr<Slot> slot, Later& later) {
 }
 
 void PoolEngine::rebalance(Later& later) {
-  while (size_ < options_.max_size && !waiting_.empty()) {
+  if (server_limit_ && server_limit_->retry <= clock_->now()) raise_limit();
+  while (size_ < capacity() && !stalled_.empty()) {
+    connect(stalled_.front(), later);
+    stalled_.erase(stalled_.begin());
+  }
+  while (size_ < capacity() && !waiting_.empty()) {
     auto& claim = static_cast<Claim&>(*waiting_.pop());
     sponsors_.push(claim);
     connect(&claim, later);

@@ -39,6 +39,8 @@ struct PoolErrand : Waiter, std::enable_shared_from_this<PoolErrand> {
   std::uint64_t number = 0;
   /// Who gets the connection or the error. Under the pool's lock, as is `Waiter`.
   Claim* sponsor = nullptr;
+  /// No other connect was running when this one began.
+  bool began_alone = false;
 
   // On the strand.
   std::unique_ptr<Slot> slot;
@@ -67,6 +69,14 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   /// For a call that timed out after its checkout.
   void count_timeout() noexcept;
 
+  /// Whether a checkout would now get an idle connection or start a connect.
+  bool has_room() noexcept;
+  /// Whether the last connect to end was a success.
+  bool is_reachable() const noexcept { return reachable_; }
+  /// Removes the first claim that waits for a lease to end, if there is one. The caller must
+  /// settle it, or give it to a pool.
+  Claim* take_waiter() noexcept;
+
   /// Starts maintenance, and the connects for `min_idle`.
   void start() noexcept;
   /// Also waits for the connects that are already running.
@@ -88,6 +98,15 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
 
   /// The outcome of a watch, or nothing while it must wait on.
   using Verdict = std::optional<Result<std::size_t>>;
+
+  /// In force from when the server refuses a connection for lack of room, until the pool has grown
+  /// back to `max_size`, one connection at a time.
+  struct ServerLimit {
+    std::size_t size;
+    /// When to try for one more.
+    TimePoint retry;
+    DbError cause;
+  };
 
   /// Declared before a `Lock`, it does its work after the lock is released.
   class Later {
@@ -123,6 +142,10 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   void destroy(std::unique_ptr<Slot> slot, Later& later) REQUIRES(mutex_);
   /// Follows every change: connects for waiters, ends a drain, and sets the alarm.
   void rebalance(Later& later) REQUIRES(mutex_);
+  /// The most places that may be taken at present.
+  std::size_t capacity() const REQUIRES(mutex_) {
+    return server_limit_ ? server_limit_->size : options_.max_size;
+  }
   bool is_dirty(const Slot& slot) const noexcept;
   bool is_expired(const Slot& slot, TimePoint now) const noexcept;
   DbError error(DbError::Kind kind, std::string_view text) const;
@@ -148,6 +171,10 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   asio::awaitable<void> perform(PoolErrand& errand);
   void finish(PoolErrand& errand, Result<void> outcome);
   void finish_connect(PoolErrand& errand, Result<void> outcome);
+  /// Notes that the server is full. True if the connect's sponsor should wait on.
+  bool lower_limit(const PoolErrand& errand, const DbError& cause, TimePoint now, Later& later)
+      REQUIRES(mutex_);
+  void raise_limit() REQUIRES(mutex_);
   void finish_reset(PoolErrand& errand, const Result<void>& outcome);
   Duration errand_limit() const noexcept;
 
@@ -171,6 +198,7 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   /// Used only by the work of a `Later`, and dropped when there is none and can be no more.
   asio::any_io_executor strand_;
   std::atomic<int> laters_ = 0;
+  std::atomic<bool> reachable_ = true;
   Meter meter_;
 
   Mutex mutex_;
@@ -183,7 +211,10 @@ class PoolEngine final : public Tenant, public std::enable_shared_from_this<Pool
   WaiterQueue leased_ GUARDED_BY(mutex_);
   /// Claims with a connect of their own. They all came before those in `waiting_`.
   WaiterQueue sponsors_ GUARDED_BY(mutex_);
+  /// Those of `sponsors_` whose connect met the server's limit. They keep their place.
+  std::vector<Claim*> stalled_ GUARDED_BY(mutex_);
   WaiterQueue waiting_ GUARDED_BY(mutex_);
+  std::optional<ServerLimit> server_limit_ GUARDED_BY(mutex_);
   /// Errands that have not been told to stop.
   WaiterQueue errands_ GUARDED_BY(mutex_);
   std::size_t connecting_ GUARDED_BY(mutex_) = 0;

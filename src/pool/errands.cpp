@@ -6,6 +6,9 @@
 
 namespace copool::detail {
 
+/// How long a pool stays at the size that the server allowed before it tries for one more.
+constexpr Duration server_limit_retry = std::chrono::seconds(1);
+
 PoolErrand::~PoolErrand() {
   if (finished) return;
   // Only the destruction of its context drops a coroutine half way.
@@ -28,6 +31,7 @@ void PoolEngine::connect(Claim* sponsor, Later& later) {
   auto errand = std::make_shared<PoolErrand>();
   errand->pool = shared_from_this();
   errand->number = ++last_connect_;
+  errand->began_alone = connecting_ == 0;
   errand->arrived = clock_->now();
   errand->deadline = after(errand->arrived, errand_limit());
   if (sponsor != nullptr) {
@@ -110,7 +114,12 @@ void PoolEngine::finish(PoolErrand& errand, Result<void> outcome) {
 
 void PoolEngine::finish_connect(PoolErrand& errand, Result<void> outcome) {
   const bool wanted = errand.stop == Stop::None || errand.stop == Stop::TimedOut;
-  if (errand.pass && wanted) errand.pass->report(outcome ? nullptr : &outcome.error());
+  const bool at_limit = !outcome && driver_.is_connection_limit != nullptr &&
+                        driver_.is_connection_limit(outcome.error());
+  // A server that is full but serves this pool is healthy, so the breaker does not hear of it.
+  const bool healthy = at_limit && meter_.read().total > 0;
+  if (errand.pass && wanted && !healthy) errand.pass->report(outcome ? nullptr : &outcome.error());
+  if (wanted) reachable_ = outcome || healthy;
   const bool attempted = errand.pass || !options_.breaker;
   errand.pass.reset();
   if (outcome) {
@@ -128,10 +137,16 @@ void PoolEngine::finish_connect(PoolErrand& errand, Result<void> outcome) {
       std::uniform_int_distribution<Duration::rep> early(0, life.count() / 10);
       errand.slot->retires = after(now, life - Duration(early(jitter_)));
     }
+    if (server_limit_) raise_limit();
     place(std::move(errand.slot), errand.sponsor, now, later);
   } else {
     --size_;
-    if (errand.sponsor != nullptr) {
+    if (at_limit && lower_limit(errand, outcome.error(), now, later)) {
+      if (Claim* const claim = std::exchange(errand.sponsor, nullptr)) {
+        claim->connect = nullptr;
+        stalled_.push_back(claim);
+      }
+    } else if (errand.sponsor != nullptr) {
       refuse(*errand.sponsor, outcome.error(), later);
     } else if (wanted && attempted) {
       later.add([this, why = outcome.error()] { log_.warn("could not connect: {}", why); });
@@ -148,6 +163,30 @@ void PoolEngine::finish_connect(PoolErrand& errand, Result<void> outcome) {
       },
       later);
   rebalance(later);
+}
+
+bool PoolEngine::lower_limit(const PoolErrand& errand, const DbError& cause, TimePoint now,
+                             Later& later) {
+  // Connects that overlap count against each other, and may all fail though there is room for some.
+  const bool overlapped = !errand.began_alone || errand.number != last_connect_;
+  const bool worth_waiting = size_ > 0 || overlapped;
+  if (worth_waiting && !server_limit_) {
+    later.add([this, cause] {
+      log_.warn("the server allows fewer connections than max_size, so calls wait: {}", cause);
+    });
+  }
+  server_limit_ = {std::max<std::size_t>(size_, 1), after(now, server_limit_retry), cause};
+  return worth_waiting;
+}
+
+void PoolEngine::raise_limit() {
+  server_limit_->retry = never;
+  // It ends only once the pool is full, or each retry at the last step would log it anew.
+  if (server_limit_->size < options_.max_size) {
+    ++server_limit_->size;
+  } else if (size_ - connecting_ == options_.max_size) {
+    server_limit_.reset();
+  }
 }
 
 void PoolEngine::finish_reset(PoolErrand& errand, const Result<void>& outcome) {

@@ -23,6 +23,9 @@ void PoolEngine::set_alarm() {
   TimePoint next = std::min({next_maintenance_, sponsors_.next_deadline(), waiting_.next_deadline(),
                              errands_.next_deadline(), leased_.next_deadline()});
   for (const Watch* watch : watches_) next = std::min(next, watch->deadline);
+  if (server_limit_ && !(stalled_.empty() && waiting_.empty())) {
+    next = std::min(next, server_limit_->retry);
+  }
 
   // Left on with nothing to wait for, it would keep the executor's run() from returning.
   const bool was_on = std::exchange(alarm_on_, next != never);
@@ -37,8 +40,8 @@ void PoolEngine::ring() {
   const TimePoint now = clock_->now();
   Later later(*this);
   const Lock lock(mutex_);
-  while (Waiter* claim = sponsors_.pop_expired(now)) {
-    expire(static_cast<Claim&>(*claim), /*connecting=*/true, later);
+  while (auto* claim = static_cast<Claim*>(sponsors_.pop_expired(now))) {
+    expire(*claim, /*connecting=*/claim->connect != nullptr, later);
   }
   while (Waiter* claim = waiting_.pop_expired(now)) {
     expire(static_cast<Claim&>(*claim), /*connecting=*/false, later);
@@ -85,8 +88,8 @@ void PoolEngine::maintain(TimePoint now, Later& later) {
 }
 
 void PoolEngine::refill(Later& later) {
-  while (!refusal_ && size_ < options_.max_size &&
-         idle_.size() + connecting_ - sponsors_.size() < options_.min_idle) {
+  while (!refusal_ && size_ < capacity() &&
+         idle_.size() + connecting_ + stalled_.size() - sponsors_.size() < options_.min_idle) {
     connect(nullptr, later);
   }
 }

@@ -2,6 +2,7 @@ copool_test(pool
   check_in_test.cpp
   checkout_test.cpp
   limits_test.cpp
+  server_limit_test.cpp
   stress_test.cpp
   upkeep_test.cpp)
 

@@ -88,7 +88,8 @@ class Pool {
   }
 
   static detail::Driver driver(Connect connect, Hooks<C> hooks) {
-    detail::Driver erased{.kind = detail::listed_as<C>};
+    detail::Driver erased{.kind = detail::listed_as<C>,
+                          .is_connection_limit = detail::connection_limit_test<C>};
     erased.connect = [inner = std::move(connect)]() mutable {
       if (!inner) throw std::bad_function_call();
       return box(inner());

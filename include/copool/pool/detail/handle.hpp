@@ -11,6 +11,10 @@ namespace copool::detail {
 template <class C>
 inline constexpr PoolInfo::Kind listed_as = PoolInfo::Kind::Pool;
 
+/// Recognises a connect's error that means "the server allows no more connections".
+template <class C>
+inline constexpr bool (*connection_limit_test)(const DbError&) = nullptr;
+
 /// All that the engine knows about a type of connection.
 struct Driver {
   /// Empty for a semaphore, whose slots hold nothing and are made on the spot.
@@ -18,6 +22,7 @@ struct Driver {
   asio::awaitable<bool> (*reset)(Slot&) = nullptr;
   Hooks<Slot> hooks = {};
   PoolInfo::Kind kind = PoolInfo::Kind::Pool;
+  bool (*is_connection_limit)(const DbError&) = nullptr;
 };
 
 /// A pool with its connection type erased. The pool drains when the last copy is gone.
