@@ -1,5 +1,6 @@
 #pragma once
 
+#include <copool/core/detail/initiate_closure.hpp>
 #include <copool/core/metrics.hpp>
 #include <copool/sqlite/detail/call.hpp>
 #include <copool/sqlite/options.hpp>
@@ -169,16 +170,8 @@ class DbPool {
 
   template <class F, class Token>
   auto async_call(F&& f, const detail::Request& request, Token&& token) const {
-    const auto initiate = [&] {
-      return asio::async_initiate<Token, void(ResultOf<F>)>(
-          detail::CallInitiation(engine_, request), token, std::forward<F>(f));
-    };
-    // What gives nothing, or a future, cannot be the operand of a co_await.
-    using Initiated = decltype(initiate());
-    if constexpr (!std::is_void_v<Initiated> && !requires(Initiated future) { future.share(); }) {
-      detail::refuse_unsafe_temporary<F>();
-    }
-    return initiate();
+    return detail::initiate_closure<ResultOf<F>>(detail::CallInitiation(engine_, request),
+                                                 std::forward<Token>(token), std::forward<F>(f));
   }
 
   std::shared_ptr<detail::Engine> engine_;

@@ -88,6 +88,10 @@ using ResultOf = typename ClosureTraits<F, Args...>::Outcome;
 template <class F, class... Args>
 using ValueOf = typename ResultOf<F, Args...>::value_type;
 
+/// What a pool's `read` gives in place of a `Result<T>`.
+template <class T>
+using BestEffort = std::conditional_t<std::is_void_v<T>, bool, std::optional<T>>;
+
 /// Calls the closure, and gives what it returns as a `Result`. Exceptions pass through.
 template <class F, class... Args>
 ResultOf<F, Args...> invoke_closure(F& closure, Args&... args) {
@@ -129,6 +133,15 @@ class Pending {
       return {};
     } else {
       return Result<T>(std::in_place, std::move(*value_));
+    }
+  }
+
+  /// The same as a `BestEffort`.
+  BestEffort<T> take_best_effort(const Result<void>& status) {
+    if constexpr (std::is_void_v<T>) {
+      return status.has_value();
+    } else {
+      return status ? BestEffort<T>(std::in_place, std::move(*value_)) : std::nullopt;
     }
   }
 

@@ -66,6 +66,8 @@ class Param {
   std::string_view name;
   /// It was made from a character, such as 'A', and holds that character's code.
   bool from_character = false;
+  /// It was made from an integer type whose every value fits 32 signed bits.
+  bool from_int = false;
 
  private:
   enum class Type : std::uint8_t { Null, Boolean, Integer, Natural, Real, Text, Binary };
@@ -100,6 +102,10 @@ Param to_param(const T& value) {
   } else if constexpr (Character<T>) {
     Param param(static_cast<std::int64_t>(value));
     param.from_character = true;
+    return param;
+  } else if constexpr (std::integral<T> && sizeof(T) <= (std::is_signed_v<T> ? 4 : 2)) {
+    Param param(std::int64_t{value});
+    param.from_int = true;
     return param;
   } else if constexpr (std::signed_integral<T>) {
     return Param(std::int64_t{value});

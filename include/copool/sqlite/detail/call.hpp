@@ -59,10 +59,6 @@ class Call : public Operation, public Job {
   const std::shared_ptr<Engine> engine_;
 };
 
-/// What `DbPool::read` gives in place of a `Result<T>`.
-template <class T>
-using BestEffort = std::conditional_t<std::is_void_v<T>, bool, std::optional<T>>;
-
 /// A call of `F` whose handler gets `Out`: its `Result`, or the `BestEffort` form of that.
 template <class F, class Out = ResultOf<F, Connection>>
 class ClosureCall final : public Returning<Out, Call> {
@@ -82,15 +78,8 @@ class ClosureCall final : public Returning<Out, Call> {
     if constexpr (is_result<Out>) {
       return value_.take(std::move(this->status));
     } else {
-      if (!this->status) {
-        this->log_failure();
-        return Out();
-      }
-      if constexpr (std::is_void_v<Value>) {
-        return true;
-      } else {
-        return Out(std::in_place, *value_.take({}));
-      }
+      if (!this->status) this->log_failure();
+      return value_.take_best_effort(this->status);
     }
   }
 
