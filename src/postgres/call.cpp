@@ -1,31 +1,81 @@
 #include "postgres/core.hpp"
 
+#include <algorithm>
+
 namespace copool::detail {
 
-PgCallBase::PgCallBase(std::shared_ptr<PgCore> core, PgAccess access, const CallOptions& options,
-                       std::source_location called_at)
-    : core_(std::move(core)), options_(options), access_(access) {
-  checkout_timeout = timeout_or(options.checkout_timeout, core_->options().checkout_timeout);
-  where = called_at;
+PgCallBase::PgCallBase(std::shared_ptr<PgCore> core, const PgRequest& request)
+    : core_(std::move(core)),
+      options_(request.options),
+      access_(request.access),
+      // A standby cannot run a serializable transaction.
+      may_use_replica_(access_ == PgAccess::Read && !core_->options().replicas.empty() &&
+                       !options_.from_primary && options_.isolation != PgIsolation::Serializable) {
+  checkout_timeout = timeout_or(options_.checkout_timeout, core_->options().checkout_timeout);
+  where = request.where;
   stop = &stop_;
   running_.call = this;
-  if (options.scope != nullptr) use_ = core_->note(*options.scope, access, where);
+  if (options_.scope != nullptr) use_ = core_->note(*options_.scope, may_use_replica_, where);
+}
+
+const asio::any_io_executor& PgCallBase::home() const noexcept { return core_->executor(); }
+
+const asio::any_io_executor& PgInitiation::get_executor() const noexcept {
+  return core_->executor();
+}
+
+void PgCallBase::log_failure() const {
+  core_->log().warn("the read at {} failed: {}", describe(where), status_.error());
 }
 
 void PgCallBase::start() noexcept {
   servers_ = core_->servers();
   if (!servers_) return finish(std::unexpected(core_->not_open()));
   if (const DbError* hopeless = use_.refusal()) return finish(std::unexpected(*hopeless));
-  if (access_ == PgAccess::Read && servers_->replicas() > 0) {
-    replica_ = core_->next_turn();
-    replicas_left_ = servers_->replicas();
+  if (may_use_replica_) {
+    turn_ = core_->next_turn();
+    server_ = *choose_server();
   }
-  server()->acquire(*this);
+  servers_->engine(server_)->acquire(*this);
 }
 
-const std::shared_ptr<PoolEngine>& PgCallBase::server() const noexcept {
-  if (replicas_left_ == 0) return servers_->primary();
-  return servers_->engine(1 + (replica_ + replicas_left_) % servers_->replicas());
+std::optional<std::size_t> PgCallBase::choose_server() const {
+  const auto has_refused = [&](std::size_t server) {
+    return std::ranges::find(refused_by_, server) != refused_by_.end();
+  };
+  std::optional<std::size_t> full;
+  for (std::size_t i = 0, count = servers_->replicas(); i < count; ++i) {
+    const std::size_t replica = 1 + (turn_ + i) % count;
+    if (has_refused(replica) || !servers_->is_current(replica)) continue;
+    if (servers_->engine(replica)->has_room()) return replica;
+    if (!full) full = replica;
+  }
+  // A read queues for the primary only as a last resort, since writes would wait behind it.
+  PoolEngine& primary = *servers_->primary();
+  if (has_refused(0) || (full && !(primary.is_reachable() && primary.has_room()))) return full;
+  return 0;
+}
+
+void PgCallBase::move_to(std::size_t server) noexcept {
+  if (checkout_timeout != no_timeout) {
+    checkout_timeout = std::max(*checkout_timeout - (core_->now() - arrived), Duration::zero());
+  }
+  server_ = server;
+  // The call may end, and take the engine with it, before `acquire` has returned.
+  const std::shared_ptr<PoolEngine> engine = servers_->engine(server);
+  engine->acquire(*this);
+}
+
+void PgCallBase::relieve_replicas() const noexcept {
+  if (!servers_->is_current(server_)) return;
+  PoolEngine& freed = *servers_->engine(server_);
+  for (std::size_t replica = 1; replica <= servers_->replicas(); ++replica) {
+    while (replica != server_ && freed.is_reachable() && freed.has_room()) {
+      Claim* const waiter = servers_->engine(replica)->take_waiter();
+      if (waiter == nullptr) break;
+      static_cast<PgCallBase*>(waiter)->move_to(server_);
+    }
+  }
 }
 
 void PgCallBase::refuse(DbError error) noexcept {
@@ -33,20 +83,19 @@ void PgCallBase::refuse(DbError error) noexcept {
   const bool timed_out = error.kind() == DbError::Timeout;
   // After one timeout the other servers get no time, so that first one is the one to report.
   if (timed_out && !status_ && status_.error().kind() == DbError::Timeout) error = status_.error();
-  if (replicas_left_ == 0 || (!timed_out && error.kind() != DbError::Acquire)) {
-    return finish(std::unexpected(std::move(error)));
-  }
 
-  status_ = std::unexpected(std::move(error));
-  --replicas_left_;
-  if (checkout_timeout != no_timeout) {
-    checkout_timeout = std::max(*checkout_timeout - (core_->now() - arrived), Duration::zero());
+  std::optional<std::size_t> next;
+  if (may_use_replica_ && (timed_out || error.kind() == DbError::Acquire)) {
+    refused_by_.push_back(server_);
+    next = choose_server();
   }
-  server()->acquire(*this);
+  if (!next) return finish(std::unexpected(std::move(error)));
+  status_ = std::unexpected(std::move(error));
+  move_to(*next);
 }
 
 void PgCallBase::grant(Slot& slot) noexcept {
-  loan_ = Loan(server(), slot);
+  loan_ = Loan(servers_->engine(server_), slot);
   // The call may end, and take the core with it, before `begin_run` has returned.
   const std::shared_ptr<PgCore> core = core_;
   if (Result<void> begun = core->begin_run(*this); !begun) {
@@ -56,19 +105,29 @@ void PgCallBase::grant(Slot& slot) noexcept {
 }
 
 void PgCallBase::run() noexcept {
+  const TimePoint began = loan_.slot()->since;
+  const bool writes = access_ == PgAccess::Write;
+  PgLink& link = link_of(loan_);
   use_.enter();
-  Result<void> status = link_of(loan_).session().run(
-      {access_ == PgAccess::Write, options_.transaction, &stop_, &core_->strictness(), {where}},
-      [this](PgConnection& db) { return invoke(db); });
+  Result<void> status =
+      link.session().run({writes, options_.transaction, options_.isolation, &stop_, {where}},
+                         [this](PgConnection& db) { return invoke(db); });
   use_.end();
   core_->end_run(*this);
+
   if (!status && status.error().kind() == DbError::Cancelled && stop_.requested()) {
-    if (stop_.reason() == Stop::TimedOut) server()->count_timeout();
+    if (stop_.reason() == Stop::TimedOut) servers_->engine(server_)->count_timeout();
     const DbError error = stop_error();
     status =
         std::unexpected(status.error().outcome_unknown() ? error.with_outcome_unknown() : error);
   }
+  if (link.session().commit_timed_out()) servers_->engine(server_)->count_timeout();
+  if (const Duration held = core_->now() - began; held > core_->options().slow_call) {
+    core_->log().warn("slow {}: {} at {}", writes ? "write" : "read", describe(held),
+                      describe(where));
+  }
   loan_.end(/*reusable=*/true);
+  relieve_replicas();
   finish(std::move(status));
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "pool/engine.hpp"
+#include "postgres/lag_monitor.hpp"
 #include "postgres/link.hpp"
 
 #include <copool/pool/pool.hpp>
@@ -15,22 +16,33 @@ struct PgServers {
     return PoolHandle::of(pools[i]).engine();
   }
   std::size_t replicas() const noexcept { return pools.size() - 1; }
+  /// Whether reads may use this server, for all that `max_replica_lag` says.
+  bool is_current(std::size_t i) const noexcept { return i == 0 || !lag || lag->is_current(i); }
+  /// Begins the drains.
+  void close() const noexcept;
 
   /// The primary's, and then the replicas'.
+  std::vector<PgTarget> targets;
   std::vector<Pool<PgLink>> pools;
+  std::optional<LagMonitor> lag;
 };
 
 /// The state of a `PgPool`: its servers, and the calls that are running. Thread-safe.
 class PgCore final : public Tenant, public std::enable_shared_from_this<PgCore> {
  public:
   PgCore(PgPoolOptions options, std::source_location where)
-      : options_(std::move(options)), made_at_(where) {}
+      : shared_(std::make_shared<PgShared>(std::move(options))), made_at_(where) {}
+  ~PgCore() { close_listeners(); }
   /// Call once, before anything else.
   void attach(const asio::any_io_executor& executor);
 
   static asio::awaitable<Result<void>> open(std::shared_ptr<PgCore> self);
   static asio::awaitable<Result<void>> close(std::shared_ptr<PgCore> self);
+  static asio::awaitable<Result<std::size_t>> warm_up(std::shared_ptr<PgCore> self,
+                                                      std::size_t target);
   PgPoolMetrics metrics() const;
+
+  std::shared_ptr<PgListenerImpl> listen(const std::vector<std::string>& channels);
 
   /// Null unless the pool is open.
   std::shared_ptr<const PgServers> servers() const;
@@ -43,13 +55,15 @@ class PgCore final : public Tenant, public std::enable_shared_from_this<PgCore> 
   bool interrupt(PgCallBase& call, Stop why);
 
   /// Notes a call in its request's scope.
-  ScopedUse note(RequestScope& scope, PgAccess access, std::source_location where) const;
+  ScopedUse note(RequestScope& scope, bool may_use_replica, std::source_location where) const;
 
-  const PgPoolOptions& options() const noexcept { return options_; }
-  const Strictness& strictness() const noexcept { return strictness_; }
+  const PgPoolOptions& options() const noexcept { return shared_->options; }
+  const Log& log() const noexcept { return shared_->log; }
+  /// Empty once its context is destroyed.
+  const asio::any_io_executor& executor() const noexcept { return executor_; }
   TimePoint now() const noexcept { return clock_->now(); }
   DbError error(DbError::Kind kind, std::string_view text) const {
-    return {kind, fmt::format("{}: {}", options_.name, text)};
+    return shared_->error(kind, text);
   }
   DbError not_open() const { return error(DbError::Closed, "it is not open"); }
   DbError context_gone() const { return error(DbError::Closed, "its context was destroyed"); }
@@ -63,24 +77,25 @@ class PgCore final : public Tenant, public std::enable_shared_from_this<PgCore> 
   /// `call` is out of the queue, and goes back in.
   void halt(PgCallBase& call, Stop why) REQUIRES(mutex_);
   void ring();
+  std::vector<std::shared_ptr<PgListenerImpl>> live_listeners();
+  void close_listeners();
   void evict() noexcept override;
 
   Tenants::Tenancy tenancy_;
-  const PgPoolOptions options_;
-  const Log log_{options_.logger, options_.name};
-  const Strictness strictness_{options_.strict, log_};
+  const std::shared_ptr<PgShared> shared_;
   const std::source_location made_at_;
   std::shared_ptr<Clock> clock_;
   std::atomic<std::size_t> turn_ = 0;
+  /// Dropped, under the lock, when the context is destroyed; so is the alarm.
+  asio::any_io_executor executor_;
 
   mutable Mutex mutex_;
-  /// Both are dropped when the context is destroyed.
-  asio::any_io_executor executor_ GUARDED_BY(mutex_);
   std::unique_ptr<Alarm> alarm_ GUARDED_BY(mutex_);
   Phase phase_ GUARDED_BY(mutex_) = Phase::Closed;
   /// Kept after a `close`, for the metrics and for a second `close` to wait on.
   std::shared_ptr<const PgServers> servers_ GUARDED_BY(mutex_);
   WaiterQueue running_ GUARDED_BY(mutex_);
+  std::vector<std::weak_ptr<PgListenerImpl>> listeners_ GUARDED_BY(mutex_);
 };
 
 }  // namespace copool::detail

@@ -10,17 +10,17 @@ constexpr Duration grace = std::chrono::seconds(1);
 
 }  // namespace
 
-ScopedUse PgCore::note(RequestScope& scope, PgAccess access, std::source_location where) const {
-  const auto& replicas = options_.replicas;
-  Supply supply =
-      access == PgAccess::Read && !replicas.empty()
-          ? Supply{&replicas, options_.name + " (replicas)", options_.max_size * replicas.size()}
-          : Supply{this, options_.name, options_.max_size};
-  return {&scope, std::move(supply), where, Log(options_.logger, options_.name)};
+ScopedUse PgCore::note(RequestScope& scope, bool may_use_replica,
+                       std::source_location where) const {
+  const auto& replicas = options().replicas;
+  Supply supply = may_use_replica ? Supply{&replicas, options().name + " (replicas)",
+                                           options().max_size * replicas.size()}
+                                  : Supply{this, options().name, options().max_size};
+  return {&scope, std::move(supply), where, log()};
 }
 
 Result<void> PgCore::begin_run(PgCallBase& call) {
-  const Duration timeout = timeout_or(call.options_.timeout, options_.run_timeout);
+  const Duration timeout = timeout_or(call.options_.timeout, options().run_timeout);
   if (timeout == Duration::zero()) call.stop_.request(Stop::TimedOut);
   call.running_.deadline = after(now(), timeout);
 
@@ -78,6 +78,7 @@ void PgCore::evict() noexcept {
   alarm_.reset();
   executor_ = nullptr;
   phase_ = Phase::Closed;
+  if (servers_ && servers_->lag) servers_->lag->stop();
   for (std::size_t left = running_.size(); left > 0; --left) {
     halt(*static_cast<PgCallBase::Running*>(running_.pop())->call, Stop::Abandoned);
   }

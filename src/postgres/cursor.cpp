@@ -25,6 +25,20 @@ std::string_view without_zero_fraction(std::string_view number) {
   return last != std::string_view::npos && number[last] == '.' ? number.substr(0, last) : number;
 }
 
+bool is_single_row(const PgResult& result) {
+  return PQresultStatus(result.get()) == PGRES_SINGLE_TUPLE && PQnfields(result.get()) > 0;
+}
+
+void append_row(PGresult* rows, const PGresult* row) {
+  const int number = PQntuples(rows);
+  for (int column = 0; column < PQnfields(row); ++column) {
+    const int length = PQgetisnull(row, 0, column) == 1 ? -1 : PQgetlength(row, 0, column);
+    if (PQsetvalue(rows, number, column, PQgetvalue(row, 0, column), length) != 1) {
+      throw std::bad_alloc();
+    }
+  }
+}
+
 }  // namespace
 
 PgResult PgCursor::receive() {
@@ -41,7 +55,14 @@ void PgCursor::throw_any_error() {
 }
 
 void PgCursor::detach() {
-  while (PgResult result = receive()) unread_.push_back(std::move(result));
+  while (PgResult result = receive()) {
+    // Each result takes some kilobytes, so single rows are gathered into one.
+    if (!unread_.empty() && is_single_row(result) && is_single_row(unread_.back())) {
+      append_row(unread_.back().get(), result.get());
+    } else {
+      unread_.push_back(std::move(result));
+    }
+  }
 }
 
 bool PgCursor::next() {

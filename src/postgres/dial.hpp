@@ -1,35 +1,33 @@
 #pragma once
 
-#include "postgres/libpq.hpp"
-
-#include <copool/core/call_options.hpp>
-#include <copool/core/detail/stop.hpp>
-#include <copool/core/error.hpp>
-
-#include <map>
-#include <string>
+#include "postgres/connection_string.hpp"
+#include "postgres/shared.hpp"
+#include "postgres/socket_wait.hpp"
 
 namespace copool::detail {
 
-/// libpq's connection parameters, by keyword.
-using PgSettings = std::map<std::string, std::string, std::less<>>;
-
 /// Where to connect, and how.
 struct PgTarget {
-  PgSettings settings;
+  std::shared_ptr<PgShared> shared;
+  ConnectionString address;
   bool is_replica = false;
-  /// How long a host may stay silent when there is another to turn to, unless the connection string
-  /// has a `connect_timeout`.
-  Duration patience{};
 };
 
-/// A connection string's parameters over copool's defaults. An error repeats no part of the string,
-/// since in one that is malformed any part may be the password.
-Result<PgSettings> parse_connection_string(const std::string& text, bool is_replica,
-                                           const std::string& application);
+/// A new connection, and what it has found out. It logs to its target's `PgShared`.
+struct PgEndpoint {
+  PgHandle connection;
+  /// A pooler stands in between, which may give each transaction another server session.
+  bool behind_pooler = false;
+  bool read_only = false;
+  /// The `PgShared::primary_version` that it belongs to.
+  std::uint64_t primary_version = 0;
+};
 
-/// Connects, and gives up soon after `stop` is requested. It runs off the event loop: even libpq's
-/// non-blocking connect blocks to look up a host name and to read files.
-Result<PgHandle> dial(const PgTarget& target, const StopFlag& stop);
+/// Connects, and gives up soon after `limit`. Errors are `Acquire`. It runs off the event loop:
+/// even libpq's non-blocking connect blocks to look up a host name and to read files.
+Result<PgEndpoint> dial(const PgTarget& target, const WaitLimit& limit);
+
+/// Whether an error of `dial` says that the server, or a pooler, allows no more connections.
+bool is_connection_limit(const DbError& error);
 
 }  // namespace copool::detail

@@ -6,11 +6,11 @@
 #include <unistd.h>
 
 #include <array>
-#include <atomic>
 #include <condition_variable>
 #include <mutex>
 #include <system_error>
 #include <thread>
+#include <utility>
 
 namespace copool::detail {
 
@@ -22,18 +22,26 @@ struct Interrupter::Requests {
     constexpr int attempts = 10;
     constexpr std::chrono::milliseconds pause(100);
     std::array<char, 256> problem{};
+    std::unique_lock lock(mutex);
     for (int attempt = 0; attempt < attempts; ++attempt) {
-      PQcancel(key.get(), problem.data(), static_cast<int>(problem.size()));
-      std::unique_lock lock(mutex);
-      if (ended.wait_for(lock, pause, [&] { return connection_closed; })) return;
+      lock.unlock();
+      // It returns when the server closes the request's connection, having signalled the session.
+      const int confirmed = PQcancel(key.get(), problem.data(), static_cast<int>(problem.size()));
+      lock.lock();
+      if (confirmed != 1) spoilt = true;
+      if (changed.wait_for(lock, pause, [&] { return !armed; })) break;
     }
+    sending = false;
+    changed.notify_all();
   }
 
   const std::unique_ptr<PGcancel, FreeWith<PQfreeCancel>> key;
-  std::atomic<bool> started = false;
   std::mutex mutex;
-  std::condition_variable ended;
-  bool connection_closed = false;
+  std::condition_variable changed;
+  bool armed = false;
+  bool sending = false;
+  /// A request went unconfirmed, or the link was cut.
+  bool spoilt = false;
 };
 
 Interrupter::Interrupter(PGconn* connection)
@@ -45,25 +53,50 @@ Interrupter::Interrupter(PGconn* connection)
 Interrupter::~Interrupter() {
   ::close(socket_);
   const std::scoped_lock lock(requests_->mutex);
-  requests_->connection_closed = true;
-  requests_->ended.notify_all();
+  requests_->armed = false;
+  requests_->changed.notify_all();
+}
+
+void Interrupter::arm() noexcept {
+  const std::scoped_lock lock(requests_->mutex);
+  requests_->armed = true;
+}
+
+bool Interrupter::disarm() noexcept {
+  constexpr std::chrono::seconds patience(1);
+  Requests& requests = *requests_;
+  std::unique_lock lock(requests.mutex);
+  requests.armed = false;
+  if (requests.sending) {
+    requests.changed.notify_all();
+    requests.changed.wait_for(lock, patience, [&] { return !requests.sending || requests.spoilt; });
+  }
+  return !requests.sending && !requests.spoilt;
 }
 
 void Interrupter::interrupt() noexcept {
-  if (requests_->started.exchange(true)) return;
+  {
+    const std::scoped_lock lock(requests_->mutex);
+    if (!requests_->armed || std::exchange(requests_->sending, true)) return;
+  }
   try {
-    // PQcancel blocks for as long as the server is silent, so nothing may wait for this thread.
+    // PQcancel blocks for as long as the server is silent, so nothing may join this thread.
     std::thread([requests = requests_] { requests->send(); }).detach();
   } catch (const std::system_error&) {
     sever();
   }
 }
 
-void Interrupter::sever() noexcept { ::shutdown(socket_, SHUT_RDWR); }
+void Interrupter::sever() noexcept {
+  ::shutdown(socket_, SHUT_RDWR);
+  const std::scoped_lock lock(requests_->mutex);
+  requests_->spoilt = true;
+  requests_->changed.notify_all();
+}
 
-bool Interrupter::disturbed() const noexcept {
+bool Interrupter::has_input() const noexcept {
   pollfd socket{socket_, POLLIN, 0};
-  return requests_->started || ::poll(&socket, 1, 0) != 0;
+  return ::poll(&socket, 1, 0) != 0;
 }
 
 }  // namespace copool::detail

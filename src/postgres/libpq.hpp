@@ -22,9 +22,14 @@ using PgResult = std::unique_ptr<PGresult, FreeWith<PQclear>>;
 /// libpq gives null for a string that it does not have.
 inline std::string_view or_empty(const char* text) noexcept { return text != nullptr ? text : ""; }
 
-/// Keeps libpq from printing the server's notices, which may hold values, to standard error.
-inline void silence_notices(PGconn* connection) noexcept {
-  PQsetNoticeReceiver(connection, [](void*, const PGresult*) {}, nullptr);
+/// A setting that the server reports by itself, as of its last reply.
+inline std::string_view reported_setting(const PGconn* connection, const char* name) noexcept {
+  return or_empty(PQparameterStatus(connection, name));
+}
+
+/// The first row's value in `column`, or empty.
+inline std::string_view first_value(const PgResult& result, int column = 0) noexcept {
+  return PQntuples(result.get()) > 0 ? PQgetvalue(result.get(), 0, column) : "";
 }
 
 }  // namespace copool::detail

@@ -27,6 +27,8 @@ class PgLink {
 
 template <>
 inline constexpr PoolInfo::Kind listed_as<PgLink> = PoolInfo::Kind::Postgres;
+template <>
+inline constexpr bool (*connection_limit_test<PgLink>)(const DbError&) = is_connection_limit;
 
 inline PgLink& link_of(const Loan& loan) noexcept { return SlotOf<PgLink>::in(*loan.slot()); }
 

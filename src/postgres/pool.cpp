@@ -1,6 +1,8 @@
 #include "core/loop.hpp"
+#include "postgres/connector.hpp"
 #include "postgres/core.hpp"
-#include "postgres/dial.hpp"
+#include "postgres/listen_connect.hpp"
+#include "postgres/listener.hpp"
 
 namespace copool {
 namespace detail {
@@ -11,62 +13,37 @@ using namespace std::chrono_literals;
 /// How long reads pass over a replica after a connect to it has failed.
 constexpr Duration replica_rest = 5s;
 
-/// One connect, on a thread that ends with it.
-class Dial final : public Returning<Result<PgLink>> {
- public:
-  Dial(PgTarget target, std::shared_ptr<SchemaVersion> schema, ThreadGroup& threads)
-      : target_(std::move(target)), schema_(std::move(schema)), threads_(threads) {}
-
- private:
-  void start() noexcept override {
-    try {
-      threads_.spawn([this] { run(); });
-    } catch (...) {
-      fail();
+/// What is wrong with the options that `Pool` does not check, if anything is.
+std::optional<std::string> fault_in(const PgPoolOptions& options) {
+  for (const auto& [name, value] : {std::pair{"run_timeout", options.run_timeout},
+                                    {"commit_timeout", options.commit_timeout},
+                                    {"max_replica_lag", options.max_replica_lag}}) {
+    if (value <= 0s) return fmt::format("{} must be positive", name);
+  }
+  if (options.slow_call < 0s) return "slow_call must not be negative";
+  for (const auto& [name, value] : options.settings) {
+    if (name.empty() || name.contains('\0') || value.contains('\0')) {
+      return "settings has an empty name, or a NUL byte";
+    }
+    if (to_lower(name).starts_with("transaction_") && to_lower(name) != "transaction_timeout") {
+      return fmt::format("settings cannot hold {0}: use default_{0}", name);
     }
   }
-
-  void run() noexcept {
-    try {
-      Result<PgHandle> handle = dial(target_, stop_);
-      if (!handle) throw SqlError(std::move(handle.error()));
-      link_.emplace(std::in_place, std::make_unique<PgSession>(std::move(*handle), schema_),
-                    threads_);
-    } catch (...) {
-      return fail();
-    }
-    deliver();
-  }
-
-  void fail() noexcept {
-    const DbError error = current_error("the connect");
-    link_.emplace(std::unexpect, error.exception() ? error.with_kind(DbError::Acquire) : error);
-    deliver();
-  }
-
-  void cancel(Stop why) noexcept override { stop_.request(why); }
-  Result<PgLink> take_result() override { return std::move(*link_); }
-
-  const PgTarget target_;
-  const std::shared_ptr<SchemaVersion> schema_;
-  ThreadGroup& threads_;
-  StopFlag stop_;
-  std::optional<Result<PgLink>> link_;
-};
+  return std::nullopt;
+}
 
 /// Server 0 is the primary.
-Result<PgTarget> make_target(const PgPoolOptions& options, std::size_t server) {
+Result<PgTarget> make_target(const std::shared_ptr<PgShared>& shared, std::size_t server) {
+  const PgPoolOptions& options = shared->options;
   const bool is_replica = server > 0;
-  Result<PgSettings> settings = parse_connection_string(
-      is_replica ? options.replicas[server - 1] : options.primary, is_replica, options.name);
-  if (!settings) {
-    return std::unexpected(settings.error().with_context(
+  Result<ConnectionString> address =
+      parse_connection_string(is_replica ? options.replicas[server - 1] : options.primary);
+  if (!address) {
+    return std::unexpected(address.error().with_context(
         fmt::format("{}: the option {} is not a usable connection string", options.name,
                     is_replica ? fmt::format("replicas[{}]", server - 1) : "primary")));
   }
-  // Short enough to leave the caller time for the next host.
-  const Duration half = options.checkout_timeout / 2;
-  return PgTarget{std::move(*settings), is_replica, half > 0s && half < 2s ? half : 2s};
+  return PgTarget{shared, std::move(*address), is_replica};
 }
 
 PoolOptions make_pool_options(const asio::any_io_executor& executor, const PgPoolOptions& options,
@@ -92,16 +69,22 @@ PoolOptions make_pool_options(const asio::any_io_executor& executor, const PgPoo
   return pool;
 }
 
-void close_all(const PgServers& servers) {
-  for (std::size_t i = 0; i < servers.pools.size(); ++i) servers.engine(i)->close();
-}
-
 }  // namespace
+
+void PgServers::close() const noexcept {
+  if (lag) lag->stop();
+  for (std::size_t i = 0; i < pools.size(); ++i) engine(i)->close();
+}
 
 void PgCore::attach(const asio::any_io_executor& executor) {
   Loop& loop = Loop::of(executor);
   clock_ = loop.clock();
   tenancy_ = loop.tenants().admit(weak_from_this());
+  shared_->on_primary_replaced = [weak = weak_from_this()] {
+    const auto core = weak.lock();
+    if (!core) return;
+    for (const auto& listener : core->live_listeners()) listener->reconnect();
+  };
   const Lock lock(mutex_);
   executor_ = executor;
   alarm_ = clock_->make_alarm(executor, [weak = weak_from_this()] {
@@ -110,26 +93,31 @@ void PgCore::attach(const asio::any_io_executor& executor) {
 }
 
 Result<std::shared_ptr<const PgServers>> PgCore::begin_opening() {
-  if (options_.run_timeout <= 0s) {
-    return std::unexpected(error(DbError::Other, "the option run_timeout must be positive"));
+  if (const auto fault = fault_in(options())) {
+    return std::unexpected(error(DbError::Other, "the option " + *fault));
   }
   auto servers = std::make_shared<PgServers>();
-  const auto schema = std::make_shared<SchemaVersion>();
 
   const Lock lock(mutex_);
   if (!executor_) return std::unexpected(context_gone());
   if (phase_ != Phase::Closed) {
     return std::unexpected(error(DbError::Interact, "it is already open"));
   }
-  for (std::size_t server = 0; server <= options_.replicas.size(); ++server) {
-    Result<PgTarget> target = make_target(options_, server);
+  ThreadGroup& threads = Loop::of(executor_).threads();
+  for (std::size_t server = 0; server <= options().replicas.size(); ++server) {
+    Result<PgTarget> target = make_target(shared_, server);
     if (!target) return std::unexpected(std::move(target.error()));
+    servers->targets.push_back(*target);
     servers->pools.emplace_back(
-        executor_,
-        [to = std::move(*target), schema, &threads = Loop::of(executor_).threads()] {
-          return await_operation<Dial>(to, schema, threads);
-        },
-        make_pool_options(executor_, options_, server, made_at_), Hooks<PgLink>(), made_at_);
+        executor_, [to = std::move(*target), &threads] { return connect_link(to, threads); },
+        make_pool_options(executor_, options(), server, made_at_), Hooks<PgLink>(), made_at_);
+  }
+  try {
+    if (options().max_replica_lag != no_timeout && servers->replicas() > 0) {
+      servers->lag.emplace(servers->targets, clock_, threads);
+    }
+  } catch (const std::system_error&) {
+    return std::unexpected(error(DbError::Acquire, "the system has no thread for max_replica_lag"));
   }
   phase_ = Phase::Opening;
   servers_ = servers;
@@ -151,10 +139,10 @@ asio::awaitable<Result<void>> PgCore::open(std::shared_ptr<PgCore> self) {
 
   // Closes what has not opened, even if the coroutine is destroyed half way.
   const std::shared_ptr<void> undo(nullptr, [core = self.get(), opening = servers->get()](void*) {
-    if (core->end_opening(*opening, /*succeeded=*/false)) close_all(*opening);
+    if (core->end_opening(*opening, /*succeeded=*/false)) opening->close();
   });
 
-  const std::size_t wanted = std::max<std::size_t>(self->options_.min_idle, 1);
+  const std::size_t wanted = std::max<std::size_t>(self->options().min_idle, 1);
   const Result<std::size_t> made = co_await (*servers)->pools.front().warm_up(wanted);
   if (!made && made.error().kind() != DbError::Draining) co_return std::unexpected(made.error());
   if (!self->end_opening(**servers, /*succeeded=*/true)) {
@@ -172,8 +160,9 @@ asio::awaitable<Result<void>> PgCore::close(std::shared_ptr<PgCore> self) {
   }();
   if (!servers) co_return Result<void>();
 
-  close_all(*servers);
-  const Duration limit = self->options_.run_timeout;
+  servers->close();
+  self->close_listeners();
+  const Duration limit = self->options().run_timeout;
   const TimePoint deadline = after(after(self->now(), limit), limit);
   const asio::cancellation_state caller = co_await asio::this_coro::cancellation_state;
   for (const Pool<PgLink>& pool : servers->pools) {
@@ -187,13 +176,61 @@ asio::awaitable<Result<void>> PgCore::close(std::shared_ptr<PgCore> self) {
   co_return Result<void>();
 }
 
+asio::awaitable<Result<std::size_t>> PgCore::warm_up(std::shared_ptr<PgCore> self,
+                                                     std::size_t target) {
+  const std::shared_ptr<const PgServers> servers = self->servers();
+  if (!servers) co_return std::unexpected(self->not_open());
+
+  const asio::cancellation_state caller = co_await asio::this_coro::cancellation_state;
+  std::size_t total = 0;
+  for (const Pool<PgLink>& pool : servers->pools) {
+    if (caller.cancelled() != asio::cancellation_type::none) {
+      co_return std::unexpected(self->error(DbError::Cancelled, "the wait was cancelled"));
+    }
+    const Result<std::size_t> made = co_await pool.warm_up(target);
+    total += made.value_or(0);
+    if (made) continue;
+    const DbError::Kind kind = made.error().kind();
+    if (kind == DbError::Draining) co_return std::unexpected(self->not_open());
+    const bool unreachable = kind == DbError::Acquire || kind == DbError::Timeout;
+    if (!unreachable || &pool == &servers->pools.front()) co_return made;
+  }
+  co_return total;
+}
+
+std::shared_ptr<PgListenerImpl> PgCore::listen(const std::vector<std::string>& channels) {
+  if (const auto fault = fault_in_channels(channels)) {
+    return std::make_shared<PgListenerImpl>(error(DbError::Other, *fault));
+  }
+  const Lock lock(mutex_);
+  if (phase_ != Phase::Open) return std::make_shared<PgListenerImpl>(not_open());
+  auto listener = std::make_shared<PgListenerImpl>(servers_->targets.front(), channels);
+  listener->start(executor_);
+  std::erase_if(listeners_, [](const auto& weak) { return weak.expired(); });
+  listeners_.push_back(listener);
+  return listener;
+}
+
+std::vector<std::shared_ptr<PgListenerImpl>> PgCore::live_listeners() {
+  const Lock lock(mutex_);
+  std::vector<std::shared_ptr<PgListenerImpl>> live;
+  for (const auto& weak : listeners_) {
+    if (auto listener = weak.lock()) live.push_back(std::move(listener));
+  }
+  return live;
+}
+
+void PgCore::close_listeners() {
+  for (const auto& listener : live_listeners()) listener->close(not_open());
+}
+
 std::shared_ptr<const PgServers> PgCore::servers() const {
   const Lock lock(mutex_);
   return phase_ == Phase::Open ? servers_ : nullptr;
 }
 
 PgPoolMetrics PgCore::metrics() const {
-  PgPoolMetrics metrics{.replicas = std::vector<PoolMetrics>(options_.replicas.size())};
+  PgPoolMetrics metrics{.replicas = std::vector<PoolMetrics>(options().replicas.size())};
   const Lock lock(mutex_);
   for (std::size_t i = 0; servers_ && i < servers_->pools.size(); ++i) {
     (i == 0 ? metrics.primary : metrics.replicas[i - 1]) = servers_->pools[i].metrics();
@@ -211,6 +248,16 @@ PgPool::PgPool(const asio::any_io_executor& executor, PgPoolOptions options,
 
 asio::awaitable<Result<void>> PgPool::open() const { return detail::PgCore::open(core_); }
 asio::awaitable<Result<void>> PgPool::close() const { return detail::PgCore::close(core_); }
+
+asio::awaitable<Result<std::size_t>> PgPool::warm_up(std::size_t target) const {
+  return detail::PgCore::warm_up(core_, target);
+}
+
+PgListener PgPool::listen(const std::vector<std::string>& channels) const {
+  return PgListener(core_->listen(channels));
+}
+
 PgPoolMetrics PgPool::metrics() const { return core_->metrics(); }
+asio::any_io_executor PgPool::get_executor() const noexcept { return core_->executor(); }
 
 }  // namespace copool

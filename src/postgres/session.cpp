@@ -1,35 +1,57 @@
+// How a call on one connection begins and ends.
+
 #include "postgres/session.hpp"
 
-#include "postgres/sql_text.hpp"
-
-#include <array>
-
-namespace copool {
-namespace detail {
+namespace copool::detail {
 namespace {
 
-constexpr std::array begin_write{"BEGIN"};
-/// Until it has taken its snapshot, a transaction can still be made READ WRITE.
-constexpr std::array begin_read{"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", "SELECT"};
+using Residue = PgSessionState::Residue;
 
-DbError stopped() { return {DbError::Cancelled, "the call timed out or was cancelled"}; }
+DbError unconfirmed_commit() {
+  return {DbError::Sql,
+          "the server committed, but stopped waiting for its synchronous standby to confirm that"};
+}
 
 }  // namespace
 
-Result<void> PgSession::run(Call call, const std::function<Result<void>(PgConnection&)>& closure) {
-  if (call.stop->requested()) return std::unexpected(stopped());
-  now_ = {.call = call};
+PgSession::PgSession(PgEndpoint endpoint, const PgTarget& target)
+    : shared_(target.shared),
+      is_replica_(target.is_replica),
+      behind_pooler_(endpoint.behind_pooler),
+      began_read_only_(endpoint.read_only),
+      primary_version_(endpoint.primary_version),
+      wire_(std::move(endpoint.connection), shared_),
+      interrupter_(wire_.connection()),
+      state_(wire_.connection(), behind_pooler_) {}
+
+Result<void> PgSession::initialise() {
+  const std::string commands = state_.initial();
+  if (commands.empty()) return {};
+  const Result<PgResult> done = wire_.run(commands, commands);
+  if (!done) return std::unexpected(done.error());
+  return {};
+}
+
+Result<void> PgSession::run(Call call, const Closure& closure) {
+  now_ = {.call = std::move(call)};
+  wire_.begin_call(now_.call.caller);
+  interrupter_.arm();
   Result<void> outcome;
   try {
-    if (!call.writes && !call.transactional) execute("SET default_transaction_read_only = on");
-    outcome = closure(connection_);
+    outcome = now_.call.stop->requested() ? std::unexpected(call_stopped()) : closure(connection_);
   } catch (...) {
     outcome = std::unexpected(current_error());
   }
   while (!cursors_.empty()) cursors_.front().revoke();
 
   outcome = finish(std::move(outcome));
-  const bool in_doubt = std::exchange(now_, {}).in_doubt && call.writes;
+  if (!is_replica_ && wire_.status() == PQTRANS_IDLE) {
+    if (!behind_pooler_ && !state_.has_first_user()) wire_.abandon();
+    now_.met_read_only = now_.met_read_only && now_.call.writes && !outcome;
+    check_role();
+  }
+  const bool in_doubt = now_.in_doubt && now_.call.writes;
+  now_ = {};
   if (!outcome && in_doubt) return std::unexpected(outcome.error().with_outcome_unknown());
   return outcome;
 }
@@ -37,10 +59,10 @@ Result<void> PgSession::run(Call call, const std::function<Result<void>(PgConnec
 Result<void> PgSession::finish(Result<void> outcome) {
   const Call& call = now_.call;
   const std::optional<DbError> blocked = obstacle();
-  const PGTransactionStatusType status = wire_.status();
-  const bool open = status == PQTRANS_INTRANS || status == PQTRANS_INERROR;
+  const PGTransactionStatusType state = status();
+  const bool open = state == PQTRANS_INTRANS || state == PQTRANS_INERROR;
   if (outcome && blocked) outcome = std::unexpected(*blocked);
-  if (outcome && status == PQTRANS_INERROR) outcome = std::unexpected(aborted());
+  if (outcome && state == PQTRANS_INERROR) outcome = std::unexpected(aborted());
   if (outcome && open && !call.transactional) {
     outcome = std::unexpected(DbError(
         DbError::Interact, "the closure left a transaction open, so it has been rolled back"));
@@ -49,33 +71,104 @@ Result<void> PgSession::finish(Result<void> outcome) {
   // Only a write's COMMIT is protected from a stop: nothing depends on how a read's ends.
   const bool commits = outcome && open && call.writes;
   const bool is_stopped = commits ? !call.stop->seal() : call.stop->requested();
-  if (is_stopped || status == PQTRANS_ACTIVE || status == PQTRANS_UNKNOWN) {
-    // Closing the connection rolls back, without waiting for a server that may not answer.
-    if (status == PQTRANS_ACTIVE) interrupter_.interrupt();
-    if (now_.began) wire_.abandon();
-    const bool took_effect = outcome && !call.transactional;
-    return is_stopped && !took_effect ? std::unexpected(stopped()) : outcome;
-  }
+  const bool took_effect = outcome && !call.transactional;
+  if (is_stopped && !took_effect) outcome = std::unexpected(call_stopped());
 
-  if (!now_.began) return outcome;
-  Result<void> ended = wire_.conclude(!open ? "" : outcome ? "COMMIT" : "ROLLBACK");
-  return commits ? ended : outcome;
+  if (state == PQTRANS_ACTIVE) interrupter_.interrupt();
+  if (state == PQTRANS_ACTIVE || state == PQTRANS_UNKNOWN || !interrupter_.disarm()) {
+    // Closing the connection rolls back, without waiting for a server that may not answer.
+    wire_.abandon();
+    return outcome && commits ? std::unexpected(call_stopped()) : outcome;
+  }
+  if (outcome && commits) return commit();
+  // A rollback is cheaper to clean up after. But it would drop a NOTIFY, and the server keeps a
+  // serializable read consistent with later writes only if it commits.
+  const bool must_commit =
+      now_.notifies || wire_.exposed() || call.isolation == PgIsolation::Serializable;
+  if (now_.began) clean_up(outcome && open && must_commit);
+  return outcome;
+}
+
+Result<void> PgSession::commit() {
+  // A COMMIT that fails leaves the session idle and the clean-up undone, and a pooler passes it on.
+  // A deferred constraint that is checked first leaves the transaction open instead.
+  const std::string commands =
+      fmt::format("{}COMMIT;{}", behind_pooler_ ? "SET CONSTRAINTS ALL IMMEDIATE;" : "",
+                  state_.clean_up(Residue::Anything));
+  const Duration limit = shared_->options.commit_timeout;
+  Result<void> outcome = wire_.conclude(commands, /*commit=*/true, WaitLimit::within(limit));
+
+  if (outcome && wire_.commit_unconfirmed()) {
+    return std::unexpected(unconfirmed_commit().with_outcome_unknown());
+  }
+  if (outcome) return outcome;
+  if (outcome.error().kind() == DbError::Timeout) {
+    commit_timed_out_ = true;
+    // The server does not notice a closed link while it waits, and would keep the session for ever.
+    interrupter_.arm();
+    interrupter_.interrupt();
+    std::ignore = interrupter_.disarm();
+    return std::unexpected(
+        shared_
+            ->error(DbError::Timeout,
+                    fmt::format("the COMMIT of the call at {} ran past the commit_timeout of {}",
+                                describe(now_.call.caller.where), describe(limit)))
+            .with_outcome_unknown());
+  }
+  if (wire_.status() != PQTRANS_UNKNOWN) clean_up(/*commit_read=*/false);
+  return outcome;
+}
+
+void PgSession::clean_up(bool commit_read) {
+  const bool open = wire_.status() != PQTRANS_IDLE;
+  Residue residue = now_.call.writes ? Residue::OfRollback : Residue::OfRead;
+  if (commit_read || !open || !now_.call.transactional || wire_.exposed()) {
+    residue = Residue::Anything;
+  }
+  const char* const ending = !open ? "" : commit_read ? "COMMIT;" : "ROLLBACK;";
+  std::ignore = wire_.conclude(ending + state_.clean_up(residue), /*commit=*/false);
+}
+
+void PgSession::check_role() {
+  bool read_only = !began_read_only_ && !behind_pooler_ &&
+                   reported_setting(wire_.connection(), "default_transaction_read_only") == "on";
+  if (!read_only && now_.met_read_only) {
+    // The closure may itself have made its transaction read-only.
+    const std::string show = "SHOW transaction_read_only";
+    const Result<PgResult> answer = wire_.run(show, show);
+    read_only = answer && first_value(*answer) == "on";
+  }
+  if (!read_only) return;
+  wire_.abandon();  // the next connect looks for a server that can write
+  if (!began_read_only_ && shared_->replace_primary(primary_version_)) {
+    shared_->log.warn("the primary has become read-only, so its connections are replaced");
+  }
+}
+
+PGTransactionStatusType PgSession::status() const noexcept {
+  const PGTransactionStatusType state = wire_.status();
+  const bool open = state == PQTRANS_INTRANS || state == PQTRANS_INERROR;
+  return open && now_.pin && now_.pin->is_holding() ? PQTRANS_IDLE : state;
 }
 
 std::optional<DbError> PgSession::obstacle() {
-  const PGTransactionStatusType status = wire_.status();
+  const PGTransactionStatusType state = status();
   const bool transactional = now_.call.transactional;
-  if (status == PQTRANS_UNKNOWN) {
+  if (wire_.commit_unconfirmed()) {
+    now_.in_doubt = true;
+    now_.doom = unconfirmed_commit();
+  }
+  if (state == PQTRANS_UNKNOWN) {
     now_.in_doubt = now_.in_doubt || (!transactional && wire_.exposed());
     return now_.doom.value_or(
         DbError(DbError::Sql, "the connection was lost").with_sqlstate("08006"));
   }
-  if (status == PQTRANS_ACTIVE) {
+  if (state == PQTRANS_ACTIVE) {
     now_.in_doubt = now_.in_doubt || !transactional;
     return DbError(DbError::Interact,
                    "the closure left a COPY unfinished or results unread on the native handle");
   }
-  if (status == PQTRANS_IDLE && transactional && now_.began) {
+  if (state == PQTRANS_IDLE && transactional && now_.began) {
     if (!wire_.exposed()) return aborted();  // BEGIN itself failed
     now_.in_doubt = true;
     return DbError(DbError::Interact, "the closure ended its transaction on the native handle");
@@ -89,108 +182,4 @@ DbError PgSession::aborted() const {
   return cause.with_context("the transaction was aborted");
 }
 
-void PgSession::make_way() {
-  if (now_.call.stop == nullptr) {
-    throw SqlError({DbError::Interact, "a connection was used after its closure ended"});
-  }
-  if (!cursors_.empty()) cursors_.back().detach();
-  if (now_.call.stop->requested()) throw SqlError(stopped());
-  if (std::optional<DbError> blocked = obstacle()) throw SqlError(std::move(*blocked));
-}
-
-CursorHandle PgSession::start(Wire::Request request) {
-  make_way();
-  now_.call.strictness->check(request.params, request.sql, now_.call.caller);
-  if (now_.call.transactional) {
-    const StatementKind kind = classify(request.sql);
-    if (kind == StatementKind::Control) {
-      throw SqlError({DbError::Sql,
-                      "the call is already a transaction, which the closure cannot begin or end: "
-                      "use savepoint(), or set CallOptions::transaction to false" +
-                          in_statement(request.sql)});
-    }
-    if (!now_.began && now_.call.writes) request.prelude = begin_write;
-    if (!now_.began && !now_.call.writes) {
-      request.prelude = std::span(begin_read).first(kind == StatementKind::Query ? 1 : 2);
-    }
-  }
-  wire_.send(request);
-  now_.began = true;
-
-  PgCursor& cursor = cursors_.emplace_back(*this, request.sql);
-  CursorHandle handle(cursor);
-  if (!request.row_by_row) cursor.detach();
-  return handle;
-}
-
-Result<PgResult> PgSession::receive() {
-  Result<PgResult> result = wire_.receive();
-  if (result) return result;
-  if (result.error().sqlstate() != "25P02") now_.failure = result.error();
-  if (wire_.status() == PQTRANS_UNKNOWN) {
-    now_.doom = result.error();
-    now_.in_doubt = now_.in_doubt || !now_.call.transactional;
-  }
-  return result;
-}
-
-void PgSession::close(PgCursor& cursor, std::optional<DbError> unreported) noexcept {
-  // Inside a transaction the failure shows anyway, since it has aborted that.
-  if (unreported && wire_.status() == PQTRANS_IDLE && !now_.doom) now_.doom = std::move(unreported);
-  cursors_.remove_if([&](const PgCursor& other) { return &other == &cursor; });
-}
-
-PGconn* PgSession::expose() {
-  if (!wire_.exposed()) {
-    make_way();
-    if (!now_.began) execute("");  // it carries the BEGIN
-  } else if (!cursors_.empty()) {
-    cursors_.back().detach();
-  }
-  return wire_.expose();
-}
-
-void PgSession::begin_savepoint() {
-  make_way();
-  const bool whole = !now_.call.transactional && wire_.status() == PQTRANS_IDLE;
-  execute(whole ? "BEGIN" : "SAVEPOINT copool");
-  now_.savepoints.push_back(whole);
-}
-
-void PgSession::release_savepoint() {
-  make_way();
-  if (wire_.status() == PQTRANS_INERROR) throw SqlError(aborted());
-  execute(now_.savepoints.back() ? "COMMIT" : "RELEASE copool");
-  now_.savepoints.pop_back();
-}
-
-void PgSession::rollback_savepoint() noexcept {
-  const bool whole = now_.savepoints.back();
-  now_.savepoints.pop_back();
-  try {
-    execute(whole ? "ROLLBACK" : "ROLLBACK TO copool");
-    if (!whole) execute("RELEASE copool");
-  } catch (...) {
-    if (!now_.doom) now_.doom = current_error("undoing a savepoint");
-  }
-}
-
-}  // namespace detail
-
-void PgConnection::execute_script(std::string_view sql) {
-  for (const std::string_view statement : detail::split_script(sql)) session_.execute(statement);
-}
-
-pg_conn* PgConnection::native_handle() { return session_.expose(); }
-
-detail::CursorHandle PgConnection::start(std::string_view sql, detail::Params params,
-                                         bool streaming) {
-  return session_.start({.sql = sql, .params = params, .cache = true, .row_by_row = streaming});
-}
-
-void PgConnection::begin_savepoint() { session_.begin_savepoint(); }
-void PgConnection::release_savepoint() { session_.release_savepoint(); }
-void PgConnection::rollback_savepoint() noexcept { session_.rollback_savepoint(); }
-bool PgConnection::rejects_own_error() const { return session_.rejects_own_error(); }
-
-}  // namespace copool
+}  // namespace copool::detail

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-namespace copool::detail {
+namespace copool::detail::inline pg_sql {
 namespace {
 
 constexpr std::size_t npos = std::string_view::npos;
@@ -11,11 +11,6 @@ bool is_space(char c) { return c == ' ' || (c >= '\t' && c <= '\r'); }
 bool is_digit(char c) { return c >= '0' && c <= '9'; }
 char upper(char c) { return c >= 'a' && c <= 'z' ? static_cast<char>(c - 'a' + 'A') : c; }
 
-bool in_word(char c) {
-  return (upper(c) >= 'A' && upper(c) <= 'Z') || is_digit(c) || c == '_' ||
-         static_cast<unsigned char>(c) >= 0x80;
-}
-
 bool is(std::string_view token, std::string_view keyword) {
   return std::ranges::equal(token, keyword, {}, upper);
 }
@@ -23,7 +18,8 @@ bool is(std::string_view token, std::string_view keyword) {
 /// Cuts SQL into words, quoted pieces and single signs, and passes over space and comments.
 class Lexer {
  public:
-  explicit Lexer(std::string_view sql) : rest_(sql) {}
+  explicit Lexer(std::string_view sql, bool backslash_escapes = false)
+      : rest_(sql), backslash_escapes_(backslash_escapes) {}
 
   /// Empty at the end.
   std::string_view next() {
@@ -61,12 +57,13 @@ class Lexer {
 
   std::size_t token_length() const {
     const char first = rest_[0];
-    if (first == '\'' || first == '"') return quoted_length(0, /*escapes=*/false);
+    if (first == '\'' || first == '"') return quoted_length(0, first == '\'' && backslash_escapes_);
     if (is(rest_.substr(0, 2), "E'")) return quoted_length(1, /*escapes=*/true);
-    if (first != '$' && !in_word(first)) return 1;
+    if (first != '$' && !is_word_character(first)) return 1;
 
     std::size_t end = 1;
-    while (end < rest_.size() && (in_word(rest_[end]) || (rest_[end] == '$' && first != '$'))) {
+    while (end < rest_.size() &&
+           (is_word_character(rest_[end]) || (rest_[end] == '$' && first != '$'))) {
       ++end;
     }
     if (first != '$' || end == rest_.size() || rest_[end] != '$' || is_digit(rest_[1])) return end;
@@ -89,40 +86,83 @@ class Lexer {
   }
 
   std::string_view rest_;
+  bool backslash_escapes_;
 };
+
+bool is_any(std::string_view token, std::initializer_list<std::string_view> keywords) {
+  return std::ranges::any_of(keywords, [&](std::string_view word) { return is(token, word); });
+}
+
+/// `lexer` stands after COMMIT, ROLLBACK or a synonym, which alone would be of the kind `plain`.
+StatementKind classify_ending(Lexer& lexer, StatementKind plain) {
+  std::string_view token = lexer.next();
+  if (is_any(token, {"WORK", "TRANSACTION"})) token = lexer.next();
+  if (is(token, "TO")) return StatementKind::Other;
+  if (is(token, "PREPARED")) return StatementKind::Standalone;
+  return is(token, "AND") && is(lexer.next(), "CHAIN") ? StatementKind::Chain : plain;
+}
+
+/// `lexer` stands after CREATE, ALTER or DROP.
+StatementKind classify_definition(Lexer& lexer) {
+  std::string_view token = lexer.next();
+  if (is_any(token, {"DATABASE", "TABLESPACE", "SUBSCRIPTION", "SYSTEM"})) {
+    return StatementKind::Standalone;
+  }
+  while (!token.empty() && !is(token, "CONCURRENTLY")) token = lexer.next();
+  return token.empty() ? StatementKind::Other : StatementKind::Standalone;
+}
 
 }  // namespace
 
 StatementKind classify(std::string_view sql) {
   Lexer lexer(sql);
   const std::string_view verb = lexer.verb();
-  if (is(verb, "SELECT") || is(verb, "WITH")) return StatementKind::Query;
+  if (is_any(verb, {"SELECT", "WITH"})) return StatementKind::Query;
+  if (is_any(verb, {"BEGIN", "START"})) return StatementKind::Begin;
+  if (is_any(verb, {"COMMIT", "END"})) return classify_ending(lexer, StatementKind::Commit);
+  if (is_any(verb, {"ROLLBACK", "ABORT"})) return classify_ending(lexer, StatementKind::Rollback);
+  if (is(verb, "PREPARE") && is(lexer.next(), "TRANSACTION")) return StatementKind::Commit;
+  if (is_any(verb, {"CREATE", "ALTER", "DROP"})) return classify_definition(lexer);
+  if (is_any(verb, {"VACUUM", "CLUSTER", "REINDEX", "CALL"}) ||
+      (is(verb, "DISCARD") && is(lexer.next(), "ALL")) ||
+      (is(verb, "DO") &&
+       (mentions(sql, "COMMIT") || mentions(sql, "ROLLBACK") || mentions(sql, "CALL")))) {
+    return StatementKind::Standalone;
+  }
+  if (is(verb, "LOCK") || (is(verb, "SET") && !mentions(sql, "TRANSACTION"))) {
+    return StatementKind::Preamble;
+  }
+  return StatementKind::Other;
+}
 
-  bool control = is(verb, "BEGIN") || is(verb, "START") || is(verb, "COMMIT") || is(verb, "END") ||
-                 is(verb, "ABORT");
-  if (is(verb, "PREPARE")) control = is(lexer.next(), "TRANSACTION");
-  // ROLLBACK [WORK | TRANSACTION] TO names a savepoint, and leaves the transaction open.
-  if (is(verb, "ROLLBACK")) control = !is(lexer.next(), "TO") && !is(lexer.next(), "TO");
-  return control ? StatementKind::Control : StatementKind::Other;
+bool mentions(std::string_view text, std::string_view upper_case) {
+  return !std::ranges::search(text, upper_case, {}, upper).empty();
+}
+
+bool sets_for_session(std::string_view sql) {
+  Lexer lexer(sql);
+  return mentions(sql, "SET_CONFIG") ||
+         (is(lexer.verb(), "SET") &&
+          !is_any(lexer.next(), {"LOCAL", "TRANSACTION", "CONSTRAINTS"}));
 }
 
 bool fires_deferred_triggers(std::string_view sql) {
   Lexer lexer(sql);
-  return classify(sql) == StatementKind::Control ||
+  return controls_transaction(classify(sql)) ||
          (is(lexer.verb(), "SET") && is(lexer.next(), "CONSTRAINTS"));
 }
 
 bool touches_search_path(std::string_view sql) {
   // It may be quoted, as the argument of set_config.
-  if (!std::ranges::search(sql, std::string_view("SEARCH_PATH"), {}, upper).empty()) return true;
+  if (mentions(sql, "SEARCH_PATH")) return true;
   Lexer lexer(sql);
   return is(lexer.verb(), "SET") && (is(lexer.next(), "SCHEMA") || is(lexer.next(), "SCHEMA"));
 }
 
-std::vector<std::string_view> split_script(std::string_view script) {
+std::vector<std::string_view> split_script(std::string_view script, bool backslash_escapes) {
   if (script.starts_with("\xEF\xBB\xBF")) script.remove_prefix(3);
   std::vector<std::string_view> statements;
-  Lexer lexer(script);
+  Lexer lexer(script, backslash_escapes);
   const char* first = nullptr;
   int parentheses = 0;
   int blocks = 0;  // a function body in BEGIN ATOMIC ... END, and each CASE ... END inside it
@@ -155,36 +195,58 @@ std::string one_line(std::string_view text) {
   return line;
 }
 
-std::string without_values(std::string message, std::string_view sqlstate,
-                           std::span<const std::string> values) {
-  if (sqlstate == "08P01") return message;  // its numbers count the parameters
-  // A data exception may quote just part of a value, such as one element of an array.
-  if (const std::size_t open = message.find('"'); open != npos && sqlstate.starts_with("22")) {
-    const std::size_t close = message.rfind('"');
-    message.replace(open, close == open ? npos : close - open + 1, "\"...\"");
-  }
-
-  std::string cleaned;
-  const auto splits_word = [&](std::size_t at) {
-    return at > 0 && at < message.size() && in_word(message[at - 1]) && in_word(message[at]);
+std::optional<std::vector<std::string>> split_names(std::string_view list) {
+  std::vector<std::string> names;
+  const auto skip_space = [&] {
+    while (!list.empty() && is_space(list[0])) list.remove_prefix(1);
   };
-  for (std::size_t at = 0; at < message.size();) {
-    std::size_t longest = 0;
-    std::size_t number = 0;
-    for (std::size_t i = 0; i < values.size(); ++i) {
-      const std::size_t size = values[i].size();
-      // A short value inside a longer word is chance, not an echo.
-      if (size <= longest || message.compare(at, size, values[i]) != 0 ||
-          (size < 8 && (splits_word(at) || splits_word(at + size)))) {
-        continue;
-      }
-      longest = size;
-      number = i + 1;
+  for (skip_space(); !list.empty(); skip_space()) {
+    if (!names.empty()) {
+      if (list[0] != ',') return std::nullopt;
+      list.remove_prefix(1);
+      skip_space();
     }
-    cleaned += longest == 0 ? std::string(1, message[at]) : '$' + std::to_string(number);
-    at += std::max<std::size_t>(longest, 1);
+    const bool quoted = list.starts_with('"');
+    const std::string_view token =
+        quoted ? Lexer(list).next() : list.substr(0, list.find_first_of(", \t\r\n"));
+    if (token.empty() || (quoted && std::ranges::count(token, '"') % 2 != 0)) return std::nullopt;
+    list.remove_prefix(token.size());
+
+    std::string& name = names.emplace_back(quoted ? "" : to_lower(token));
+    for (std::size_t at = 1; quoted && at + 1 < token.size(); at += token[at] == '"' ? 2U : 1U) {
+      name += token[at];
+    }
   }
-  return cleaned;
+  return names;
 }
 
-}  // namespace copool::detail
+std::vector<std::string_view> dotted_names(std::string_view text) {
+  std::vector<std::string_view> names;
+  for (std::size_t from = 0, to = 0; from < text.size(); from = ++to) {
+    while (to < text.size() && (is_word_character(text[to]) || text[to] == '.')) ++to;
+    const std::string_view run = text.substr(from, to - from);
+    if (run.contains('.')) names.push_back(run);
+  }
+  return names;
+}
+
+std::string quote_name(std::string_view name) {
+  std::string quoted = "\"";
+  for (const char c : name) quoted.append(c == '"' ? 2 : 1, c);
+  return quoted + '"';
+}
+
+std::string to_lower(std::string_view text) {
+  std::string lower(text);
+  for (char& c : lower) {
+    if (c >= 'A' && c <= 'Z') c = static_cast<char>(c - 'A' + 'a');
+  }
+  return lower;
+}
+
+bool is_word_character(char c) noexcept {
+  return (upper(c) >= 'A' && upper(c) <= 'Z') || is_digit(c) || c == '_' ||
+         static_cast<unsigned char>(c) >= 0x80;
+}
+
+}  // namespace copool::detail::inline pg_sql

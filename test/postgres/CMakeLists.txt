@@ -4,7 +4,12 @@ copool_test_program(postgres
   stopping_test.cpp
   query_test.cpp
   transaction_test.cpp
-  check_in_test.cpp)
+  check_in_test.cpp
+  connect_test.cpp
+  copy_test.cpp
+  listen_test.cpp
+  pooler_test.cpp
+  settings_test.cpp)
 target_link_libraries(postgres_test PRIVATE copool::postgres)
 
 # One entry, so that all the tests share one cluster. GTEST_FILTER picks among them.

@@ -31,6 +31,39 @@ TEST_F(PgCheckIn, LeavesTheNextBorrowerNoSessionState) {
   EXPECT_EQ(pool.metrics().primary.total_created, 1);
 }
 
+TEST_F(PgCheckIn, ClearsWhatAReadOrAFunctionLeaves) {
+  admin(R"(CREATE FUNCTION meddle() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+             PERFORM pg_advisory_lock(1);
+             EXECUTE 'DECLARE c CURSOR WITH HOLD FOR SELECT 1';
+             SET work_mem = '77MB'; LISTEN news; SET SESSION AUTHORIZATION pg_monitor;
+           END $$)");
+  const Closure meddle = script("SELECT meddle()");
+  for (const bool writes : {false, true}) {
+    value(writes ? write(meddle) : read(meddle));
+    EXPECT_EQ(ask(R"(concat_ws(' ', session_user, current_user, current_setting('work_mem'),
+                     (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'),
+                     (SELECT count(*) FROM pg_listening_channels()),
+                     (SELECT count(*) FROM pg_cursors WHERE is_holdable)))"),
+              "copool copool 4MB 0 0 0");
+  }
+  EXPECT_EQ(pool.metrics().primary.total_created, 1);
+}
+
+TEST_F(PgCheckIn, ReplacesAConnectionWhoseUserADeferredTriggerChanged) {
+  admin(R"(CREATE FUNCTION switch() RETURNS trigger LANGUAGE plpgsql
+           AS $$ BEGIN SET SESSION AUTHORIZATION pg_monitor; RETURN NULL; END $$;
+           CREATE CONSTRAINT TRIGGER switch AFTER INSERT ON t INITIALLY DEFERRED
+           FOR EACH ROW EXECUTE FUNCTION switch())");
+  value(write(script("INSERT INTO t VALUES (1)")));
+  EXPECT_EQ(ask("session_user"), "copool");
+}
+
+TEST_F(PgCheckIn, EndsAReadWithTwoStatements) {
+  const std::string backend = ask("pg_backend_pid()");
+  EXPECT_EQ(admin("SELECT query FROM pg_stat_activity WHERE pid = " + backend),
+            "ROLLBACK;SELECT pg_catalog.pg_advisory_unlock_all()");
+}
+
 TEST_F(PgCheckIn, KeepsCachedStatementsAndConnectTimeSettings) {
   pool =
       open({.primary = primary + " options='-c work_mem=9MB -c role=pg_monitor'", .max_size = 1});

@@ -44,11 +44,6 @@ TEST_F(PgSilence, ASilentReplicaIsPassedOverForThePrimary) {
 
 class PgFailover : public PgTest {
  protected:
-  static void cluster(const std::string& command) {
-    const std::string line = "'" COPOOL_CLUSTER_SCRIPT "' " + command;
-    // NOLINTNEXTLINE(concurrency-mt-unsafe, bugprone-command-processor): it is our own script
-    ASSERT_EQ(std::system(line.c_str()), 0) << line;
-  }
   void TearDown() override { cluster("restore"); }
 
   void await_replica() {
@@ -141,6 +136,121 @@ TEST_F(PgFailover, WritesFollowAPromotionBehindAMultiHostString) {
   EXPECT_EQ(ask("current_setting('port')"), "6002");
   EXPECT_EQ(journal(), "1,4");
   EXPECT_EQ(runs, 3);
+}
+
+TEST_F(PgFailover, WritesAndListenersLeaveAPrimaryThatWasFencedBeforeThePromotion) {
+  const std::string folder = from_cluster("COPOOL_PG_DIR");
+  const std::string both = fmt::format("{0} host={1},{1} port=6001,6002", primary, folder);
+  pool = open({.primary = both, .max_size = 3, .min_idle = 3});
+  const PgListener listener = pool.listen({"news"});
+  EXPECT_TRUE(value(await(listener.next())).missed);
+  value(append(1).get());
+  await_replica();
+  reconfigure("default_transaction_read_only", "on");
+  EXPECT_TRUE(fails(append(2).get(), DbError::Sql, "read-only"));
+  EXPECT_TRUE(value(await(listener.next())).missed);
+  value(await(pool.warm_up(3)));
+  EXPECT_EQ(journal(), "1") << "a server that can only read is better than none";
+
+  cluster("promote replica");
+  EXPECT_TRUE(fails(append(2).get(), DbError::Sql, "read-only"));
+  EXPECT_TRUE(ok(await(pool.warm_up(3))));
+  EXPECT_TRUE(value(await(listener.next())).missed);
+  std::vector<Task<Result<void>>> calls;
+  for (const int n : {3, 4, 5}) calls.push_back(append(n, "NOTIFY news, 'moved'"));
+  for (auto& call : calls) EXPECT_TRUE(ok(call.get()));
+  EXPECT_EQ(Observer(replica)("SELECT sum(n) FROM journal"), "13");
+  EXPECT_EQ(value(await(listener.next())).payload, "moved");
+  reconfigure("default_transaction_read_only", "DEFAULT");
+}
+
+TEST_F(PgFailover, OneFailedWriteRetiresEveryConnectionToAReadOnlyPrimary) {
+  const std::string folder = from_cluster("COPOOL_PG_DIR");
+  const std::string both = fmt::format("{0} host={1},{1} port=6001,6002", primary, folder);
+  pool = open({.primary = both, .max_size = 3, .min_idle = 3});
+  await_replica();
+  cluster("promote replica");
+  reconfigure("default_transaction_read_only", "on");
+  const auto refused = append(1).get();
+  EXPECT_EQ(refused ? "" : refused.error().sqlstate(), "25006");
+  for (const int n : {2, 3, 4}) EXPECT_TRUE(ok(append(n).get()));
+  EXPECT_EQ(journal(), "2,3,4");
+  EXPECT_THAT(log.text(), HasSubstr("the primary has become read-only"));
+  reconfigure("default_transaction_read_only", "DEFAULT");
+}
+
+TEST_F(PgFailover, AListenerSurvivesARestartAndReportsTheGap) {
+  const PgListener listener = pool.listen({"news"});
+  EXPECT_TRUE(value(await(listener.next())).missed);
+  admin("NOTIFY news, 'before'");
+  EXPECT_EQ(value(await(listener.next())).payload, "before");
+
+  auto gap = start(listener.next());
+  cluster("stop primary");
+  run_until([&] { return log.text().contains("a listener cannot connect"); });
+  EXPECT_FALSE(gap.done());
+  cluster("start primary");
+  advance(100ms);
+  EXPECT_TRUE(value(gap.get()).missed);
+  value(write(script("NOTIFY news, 'after'")));
+  EXPECT_EQ(value(await(listener.next())).payload, "after");
+}
+
+using PgReplicas = PgTest;
+
+TEST_F(PgReplicas, AreLeftOutWhenACallAsksForThePrimaryOrNeedsIt) {
+  pool = open({.replicas = {replica}});
+  EXPECT_EQ(ask("pg_is_in_recovery()"), "true");
+  EXPECT_EQ(ask("pg_is_in_recovery()", {.from_primary = true}), "false");
+  EXPECT_EQ(ask("pg_is_in_recovery()", {.isolation = PgIsolation::Serializable}), "false");
+}
+
+TEST_F(PgReplicas, ThatAreFullLeaveReadsToThePrimaryAsSoonAsItHasRoom) {
+  pool = open({.replicas = {replica}, .max_size = 1});
+  value(await(pool.warm_up(1)));
+  Latch read_may_end;
+  Latch write_may_end;
+  const Closure long_read = [&](PgConnection&) { read_may_end.wait(); };
+  auto reading = start(pool.try_read(long_read));
+  EXPECT_EQ(ask("pg_is_in_recovery()"), "false");
+
+  auto writing = start_write([&](PgConnection&) { write_may_end.wait(); });
+  const Closure quick = script("SELECT 1");
+  auto first = start(pool.try_read(quick));
+  auto second = start(pool.try_read(quick));
+  EXPECT_EQ(pool.metrics().replicas.at(0).waiters, 2);
+  write_may_end.open();
+  EXPECT_TRUE(ok(first.get()));
+  EXPECT_TRUE(ok(second.get()));
+  read_may_end.open();
+  EXPECT_TRUE(ok(reading.get()));
+  EXPECT_TRUE(ok(writing.get()));
+}
+
+TEST_F(PgReplicas, ThatLagArePassedOverUntilTheyCatchUp) {
+  pool = open({.replicas = {replica}, .max_replica_lag = 100ms});
+  const auto on_replica = [&] { return ask("pg_is_in_recovery()") == "true"; };
+  run_until(on_replica);
+  advance(1min);
+  run_until(on_replica);  // an idle primary is no lag
+
+  const Observer standby(replica);
+  standby("SELECT pg_wal_replay_pause()");
+  run_until([&] { return standby("SELECT pg_get_wal_replay_pause_state()") == "paused"; });
+  admin("INSERT INTO t VALUES (1)");
+  advance(101ms);
+  EXPECT_EQ(ask("SELECT count(*) FROM t"), "1");
+  run_until([&] { return log.text().contains("replica 1 is more than 100 ms behind"); });
+  EXPECT_FALSE(on_replica());
+
+  standby("SELECT pg_wal_replay_resume()");
+  run_until(on_replica);
+  EXPECT_EQ(ask("SELECT count(*) FROM t"), "1");
+  value(await(pool.close()));
+  run_until([&] {
+    return standby("SELECT count(*) FROM pg_stat_activity WHERE application_name = 'postgres'") ==
+           "0";
+  });
 }
 
 }  // namespace

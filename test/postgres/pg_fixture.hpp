@@ -5,7 +5,12 @@
 
 #include <copool/postgres.hpp>
 
+#include <malloc.h>
+
 #include <cstdlib>
+
+// NOLINTNEXTLINE(bugprone-reserved-identifier): the sanitizers define it
+extern "C" [[gnu::weak]] std::size_t __sanitizer_get_current_allocated_bytes();
 
 namespace copool::test {
 
@@ -16,11 +21,40 @@ inline std::string from_cluster(const char* name) {
   return text;
 }
 
+/// Runs a command of cluster.sh.
+inline void cluster(const std::string& command) {
+  const std::string line = "'" COPOOL_CLUSTER_SCRIPT "' " + command;
+  // NOLINTNEXTLINE(concurrency-mt-unsafe, bugprone-command-processor): it is our own script
+  ASSERT_EQ(std::system(line.c_str()), 0) << line;
+}
+
+inline double heap_megabytes() {
+  if (__sanitizer_get_current_allocated_bytes != nullptr) {
+    return static_cast<double>(__sanitizer_get_current_allocated_bytes()) / 1e6;
+  }
+  const auto heap = ::mallinfo2();
+  return static_cast<double>(heap.uordblks + heap.hblkhd) / 1e6;
+}
+
+/// The way from a pool to the primary.
+enum class Via : std::uint8_t { Direct, SessionPooler, TransactionPooler };
+
+inline std::string address_of(Via via) {
+  constexpr std::array variables{"COPOOL_PG_PRIMARY", "COPOOL_PG_SESSION_POOLER",
+                                 "COPOOL_PG_TRANSACTION_POOLER"};
+  return from_cluster(variables.at(static_cast<std::size_t>(via)));
+}
+
+inline std::string name_of(const ::testing::TestParamInfo<Via>& info) {
+  constexpr std::array names{"Direct", "SessionPooler", "TransactionPooler"};
+  return names.at(static_cast<std::size_t>(info.param));
+}
+
 /// A connection that owes nothing to copool, to see what the server really holds.
 class Observer {
  public:
   explicit Observer(const std::string& server) : connection_(PQconnectdb(server.c_str())) {
-    detail::silence_notices(connection_.get());
+    PQsetNoticeReceiver(connection_.get(), [](void*, const PGresult*) {}, nullptr);
   }
 
   /// The first value of the last statement's result.
@@ -42,12 +76,13 @@ class PgTest : public LoopTest {
  protected:
   using Closure = std::function<void(PgConnection&)>;
 
-  PgTest() {
+  explicit PgTest(Via way = Via::Direct) : via(way) {
     admin("DROP SCHEMA public CASCADE; CREATE SCHEMA public; CREATE TABLE t(id int PRIMARY KEY)");
   }
 
   PgPool make(PgPoolOptions options) {
-    if (options.primary.empty()) options.primary = primary;
+    if (options.primary.empty()) options.primary = address_of(via);
+    if (via == Via::TransactionPooler) options.statement_cache = 0;
     options.logger = log.logger();
     return {io.get_executor(), std::move(options)};
   }
@@ -72,11 +107,13 @@ class PgTest : public LoopTest {
   }
 
   /// The one value of a query through the pool, as text.
-  std::string ask(const std::string& expression) {
+  std::string ask(const std::string& expression, CallOptions options = {}) {
     std::string answer;
-    value(read([&](PgConnection& db) {
-      answer = db.query_one<std::string>("SELECT (" + expression + ")::text");
-    }));
+    value(read(
+        [&](PgConnection& db) {
+          answer = db.query_one<std::string>("SELECT (" + expression + ")::text");
+        },
+        options));
     return answer;
   }
   std::string ids() const { return admin("SELECT string_agg(id::text, ',' ORDER BY id) FROM t"); }
@@ -88,10 +125,32 @@ class PgTest : public LoopTest {
     run_until([&] { return admin(sql) == std::to_string(count); });
   }
 
+  /// Changes a setting of the primary for every session. `to` may be DEFAULT.
+  void reconfigure(const std::string& name, const std::string& to) {
+    const std::string loaded = "SELECT pg_conf_load_time()";
+    const std::string before = Observer(primary)(loaded);
+    admin(fmt::format("ALTER SYSTEM SET {} = {}", name, to));
+    admin("SELECT pg_reload_conf()");
+    // The server tells its sessions before it accepts another.
+    run_until([&] { return Observer(primary)(loaded) != before; });
+  }
+
+  const Via via;
   const std::string primary = from_cluster("COPOOL_PG_PRIMARY");
   const std::string replica = from_cluster("COPOOL_PG_REPLICA");
   Observer admin{primary};
   PgPool pool = open({.max_size = 1});
 };
+
+/// For tests that run directly, and through pgbouncer in each of its two modes.
+class PgEveryWayTest : public ::testing::WithParamInterface<Via>, public PgTest {
+ protected:
+  PgEveryWayTest() : PgTest(GetParam()) {}
+};
+
+#define RUN_EVERY_WAY(Suite)                                                                  \
+  INSTANTIATE_TEST_SUITE_P(                                                                   \
+      Via, Suite, ::testing::Values(Via::Direct, Via::SessionPooler, Via::TransactionPooler), \
+      name_of)
 
 }  // namespace copool::test

@@ -2,7 +2,9 @@
 
 #include <copool/observe/registry.hpp>
 
+#include <boost/asio/bind_cancellation_slot.hpp>
 #include <boost/asio/co_spawn.hpp>
+#include <boost/asio/deferred.hpp>
 #include <boost/asio/detached.hpp>
 
 namespace copool::test {
@@ -31,10 +33,13 @@ TEST_F(PgLifecycle, IsClosedUntilOpenedAndCanOpenAgain) {
 
 TEST_F(PgLifecycle, NamesAnOptionThatMakesNoSense) {
   const auto opening = [&](const PgPoolOptions& options) { return await(make(options).open()); };
-  EXPECT_TRUE(fails(opening({.primary = " "}), DbError::Other, "primary"));
+  EXPECT_TRUE(fails(opening({.primary = "host"}), DbError::Other, "primary"));
   EXPECT_TRUE(fails(opening({.replicas = {replica, "hots=x"}}), DbError::Other, "replicas[1]"));
   EXPECT_TRUE(fails(opening({.max_size = 0}), DbError::Other, "max_size"));
   EXPECT_TRUE(fails(opening({.run_timeout = -1s}), DbError::Other, "run_timeout"));
+  EXPECT_TRUE(fails(opening({.commit_timeout = 0s}), DbError::Other, "commit_timeout"));
+  EXPECT_TRUE(fails(opening({.max_replica_lag = 0s}), DbError::Other, "max_replica_lag"));
+  EXPECT_TRUE(fails(opening({.slow_call = -1s}), DbError::Other, "slow_call"));
   EXPECT_TRUE(fails(opening({.primary = replica}), DbError::Acquire, "hot standby"));
 }
 
@@ -132,6 +137,65 @@ TEST_F(PgTest, ACallInsideAClosureIsADoubleCheckoutThatAPoolOfOneRefuses) {
   EXPECT_TRUE(fails(await(std::move(*nested)), DbError::Interact, "GET /nested asks for one"));
   EXPECT_TRUE(Registry::routes().at(0).double_checkout);
   EXPECT_EQ(Registry::inventory().pools.back().kind, PoolInfo::Kind::Postgres);
+}
+
+TEST_F(PgLifecycle, WarmsUpEachServerThatAnswers) {
+  pool = make({.replicas = {replica, replica + " port=6003"}, .max_size = 3, .min_idle = 0});
+  EXPECT_TRUE(fails(await(pool.warm_up(2)), DbError::Closed));
+  value(await(pool.open()));
+  EXPECT_EQ(value(await(pool.warm_up(9))), 5);
+  EXPECT_EQ(pool.metrics().primary.idle, 3);
+  EXPECT_EQ(pool.metrics().replicas.at(0).idle, 3);
+  EXPECT_THAT(log.text(), HasSubstr("replica 2: could not connect"));
+}
+
+using PgCalls = PgTest;
+
+TEST_F(PgCalls, TakeAnyCompletionToken) {
+  std::vector<Result<void>> results;
+  const auto keep = [&](Result<void> result) { results.push_back(std::move(result)); };
+  const Closure insert = script("INSERT INTO t SELECT count(*) + 1 FROM t");
+  auto twice = pool.async_write(insert, asio::deferred);
+  twice(keep);
+  twice(keep);
+  pool.async_read(insert, keep);
+  asio::cancellation_signal signal;
+  pool.async_write(script("SELECT pg_sleep(600)"), {.timeout = no_timeout},
+                   asio::bind_cancellation_slot(signal.slot(), keep));
+  EXPECT_TRUE(results.empty());
+  await_sessions("PgSleep", 1);
+  signal.emit(asio::cancellation_type::terminal);
+  run_until([&] { return results.size() == 4; });
+
+  EXPECT_EQ(ids(), "1,2");
+  EXPECT_EQ(std::ranges::count_if(results, [](const auto& one) { return one.has_value(); }), 2);
+  EXPECT_TRUE(fails(results.back(), DbError::Cancelled));
+  EXPECT_EQ(pool.get_executor(), asio::any_io_executor(io.get_executor()));
+}
+
+TEST_F(PgCalls, ReadLogsAnErrorAndGivesNothing) {
+  int divisor = 2;
+  const auto divide = [&](PgConnection& db) { return db.query_one<int>("SELECT 6 / $1", divisor); };
+  EXPECT_EQ(await(pool.read(divide)), 3);
+  divisor = 0;
+  EXPECT_EQ(await(pool.read(divide)), std::nullopt);
+  EXPECT_THAT(log.text(), HasSubstr("division by zero"));
+  EXPECT_TRUE(await(pool.read(script("SELECT 1"))));
+  EXPECT_FALSE(await(pool.read(script("SELECT 1 / 0"))));
+}
+
+TEST_F(PgCalls, ThatAreSlowAreLoggedWithTheirPlace) {
+  const auto lasting = [&](Duration time) -> Closure {
+    return [this, time](PgConnection&) { clock->advance(time); };
+  };
+  const Closure quick = lasting(500ms);
+  const Closure slow = lasting(501ms);
+  value(await(pool.try_write(quick)));
+  EXPECT_EQ(log.text(), "");
+  value(await(pool.try_write(slow)));
+  const int line = __LINE__ - 1;
+  EXPECT_THAT(log.text(), HasSubstr("slow write: 501 ms at "));
+  EXPECT_THAT(log.text(), HasSubstr(fmt::format("pg_pool_test.cpp:{}", line)));
 }
 
 }  // namespace

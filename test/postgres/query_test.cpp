@@ -17,9 +17,10 @@ struct User {
   std::optional<double> score;
 };
 
-using PgQueries = PgTest;
+class PgQueries : public PgEveryWayTest {};
+RUN_EVERY_WAY(PgQueries);
 
-TEST_F(PgQueries, MapRowsToValuesTuplesAndStructs) {
+TEST_P(PgQueries, MapRowsToValuesTuplesAndStructs) {
   value(write([](PgConnection& db) {
     db.execute("CREATE TABLE users(id bigserial, name text, score float8)");
     EXPECT_EQ(db.execute("INSERT INTO users(name, score) VALUES ($1, $2), ($3, $4)", "Ada", 0.1,
@@ -37,7 +38,7 @@ TEST_F(PgQueries, MapRowsToValuesTuplesAndStructs) {
   }));
 }
 
-TEST_F(PgQueries, GiveWhatTheClosureReturns) {
+TEST_P(PgQueries, GiveWhatTheClosureReturns) {
   const auto boxed = [](auto& db) {
     return std::make_unique<int>(db.template query_one<int>("SELECT 7"));
   };
@@ -50,7 +51,7 @@ TEST_F(PgQueries, GiveWhatTheClosureReturns) {
   EXPECT_EQ(ids(), "");
 }
 
-TEST_F(PgQueries, RoundTripEveryValue) {
+TEST_P(PgQueries, RoundTripEveryValue) {
   value(read([](PgConnection& db) {
     const auto echo = [&]<class T>(const std::string& type, const T& sent) {
       EXPECT_EQ(db.query_one<T>("SELECT $1::" + type, sent), sent);
@@ -74,7 +75,7 @@ TEST_F(PgQueries, RoundTripEveryValue) {
   }));
 }
 
-TEST_F(PgQueries, RefuseAResultThatDoesNotFit) {
+TEST_P(PgQueries, RefuseAResultThatDoesNotFit) {
   const auto as = [&]<class T>(T, const char* sql) {
     return read([&](PgConnection& db) { db.query_one<T>(sql); });
   };
@@ -90,7 +91,7 @@ TEST_F(PgQueries, RefuseAResultThatDoesNotFit) {
   EXPECT_TRUE(fails(as(0, "SELECT id FROM t"), DbError::Sql, "no row"));
 }
 
-TEST_F(PgQueries, RefuseArgumentsThatDoNotFit) {
+TEST_P(PgQueries, RefuseArgumentsThatDoNotFit) {
   const auto run = [&](std::string_view sql, const auto&... args) {
     return write([&](PgConnection& db) { db.execute(sql, args...); });
   };
@@ -103,7 +104,7 @@ TEST_F(PgQueries, RefuseArgumentsThatDoNotFit) {
   EXPECT_EQ(pool.metrics().primary.total_created, 1);
 }
 
-TEST_F(PgQueries, KeepBoundValuesOutOfMessages) {
+TEST_P(PgQueries, KeepBoundValuesOutOfMessages) {
   admin(R"(CREATE TABLE secrets(s text UNIQUE); INSERT INTO secrets VALUES ('hunter2');
            CREATE FUNCTION leak(s text) RETURNS void LANGUAGE plpgsql
            AS $$ BEGIN RAISE EXCEPTION 'bad token %', s; END $$)");
@@ -120,7 +121,7 @@ TEST_F(PgQueries, KeepBoundValuesOutOfMessages) {
   }
 }
 
-TEST_F(PgQueries, StreamRowsBeforeTheQueryHasEnded) {
+TEST_P(PgQueries, StreamRowsBeforeTheQueryHasEnded) {
   int seen = 0;
   const auto result = read([&](PgConnection& db) {
     for (const int n : db.query<int>("SELECT n + 0 / (5000 - n) FROM generate_series(1, 5000) n")) {
@@ -131,7 +132,7 @@ TEST_F(PgQueries, StreamRowsBeforeTheQueryHasEnded) {
   EXPECT_EQ(seen, 4999);
 }
 
-TEST_F(PgQueries, AllowOtherStatementsInsideAStreamAndLeavingItEarly) {
+TEST_P(PgQueries, AllowOtherStatementsInsideAStreamAndLeavingItEarly) {
   std::optional<Rows<int>> escaped;
   value(write([&](PgConnection& db) {
     for (const int n : db.query<int>("SELECT generate_series(1, $1)", 3)) {
@@ -144,7 +145,7 @@ TEST_F(PgQueries, AllowOtherStatementsInsideAStreamAndLeavingItEarly) {
   EXPECT_THROW(++escaped->begin(), SqlError);
 }
 
-TEST_F(PgQueries, ReportAFailureInRowsThatWereNeverRead) {
+TEST_P(PgQueries, ReportAFailureInRowsThatWereNeverRead) {
   const auto early = [](PgConnection& db) {
     db.query<int>("SELECT 1 / (3 - n) FROM generate_series(1, 3) n");
   };
@@ -152,7 +153,7 @@ TEST_F(PgQueries, ReportAFailureInRowsThatWereNeverRead) {
   EXPECT_TRUE(fails(write(early, {.transaction = false}), DbError::Sql, "division by zero"));
 }
 
-TEST_F(PgQueries, UndoASavepointAlone) {
+TEST_P(PgQueries, UndoASavepointAlone) {
   for (const bool transaction : {true, false}) {
     admin("TRUNCATE t");
     const auto nested = [](PgConnection& db) {
@@ -171,7 +172,7 @@ TEST_F(PgQueries, UndoASavepointAlone) {
   }
 }
 
-TEST_F(PgQueries, RunAScriptWhateverItQuotes) {
+TEST_P(PgQueries, RunAScriptWhateverItQuotes) {
   value(
       write(script("\xEF\xBB\xBF"
                    R"(-- COMMIT;
@@ -189,6 +190,94 @@ TEST(PgScripts, SplitOnlyAtTheSemicolonsThatEndStatements) {
               ElementsAre("a (b; c)", "d$e$", "$$;$$ $1", "$"));
   EXPECT_THAT(detail::split_script(" ; -- nothing"), ElementsAre());
   EXPECT_THAT(detail::split_script("a 'b; c"), ElementsAre("a 'b; c"));
+}
+
+TEST_P(PgQueries, KeepAConstraintsNameThoughAValueIsPartOfIt) {
+  admin(
+      R"(CREATE TABLE users(username text UNIQUE, "key" text CONSTRAINT "no key" CHECK (key <> 'key'));
+           INSERT INTO users VALUES ('username'))");
+  const auto insert = [&](const char* name, const char* key) {
+    return write(
+        [&](PgConnection& db) { db.execute("INSERT INTO users VALUES ($1, $2)", name, key); });
+  };
+  EXPECT_TRUE(fails(insert("username", "a"), DbError::Sql, "\"users_username_key\""));
+  EXPECT_TRUE(
+      fails(insert("users", "key"), DbError::Sql, R"("users" violates check constraint "no key")"));
+}
+
+TEST_P(PgQueries, LogTheServersWarningsWithoutValues) {
+  admin(R"(CREATE FUNCTION grumble(s text) RETURNS void LANGUAGE plpgsql
+           AS $$ BEGIN RAISE NOTICE 'chatter'; RAISE WARNING 'odd token %', s; END $$)");
+  value(write([](PgConnection& db) {
+    db.execute("SELECT grumble($1)", "hunter2");
+    PQclear(PQexec(db.native_handle(), "SELECT grumble('hunter2') FROM generate_series(1, 99)"));
+  }));
+  const std::string logged = log.text();
+  EXPECT_THAT(logged, HasSubstr("the server warns: odd token $1 (in \"SELECT grumble($1)\")"));
+  EXPECT_THAT(logged, HasSubstr("pg_fixture.hpp:"));
+  EXPECT_THAT(logged, Not(HasSubstr("hunter2")));
+  EXPECT_THAT(logged, Not(HasSubstr("chatter")));
+  EXPECT_EQ(std::ranges::count(logged, '\n'), 10);
+}
+
+TEST_P(PgQueries, SendNumbersWithTheirTypesUnderStrict) {
+  for (const bool strict : {false, true}) {
+    pool = open({.strict = strict});
+    value(read([&](PgConnection& db) {
+      EXPECT_EQ(db.query_one<double>("SELECT 7 / $1", 2), 3);
+      EXPECT_EQ(db.query_one<double>("SELECT 7 / $1", 2.0), strict ? 3.5 : 3);
+      EXPECT_EQ(db.query_one<bool>("SELECT $1 > $2", 10, 9), strict);
+      EXPECT_EQ(db.query_one<std::string>("SELECT left($1, $2)", "abc", 2), "ab");
+    }));
+  }
+  value(read([](PgConnection& db) {
+    const auto type = [&](const auto& one) {
+      return db.query_one<std::string>("SELECT pg_typeof($1)::text", one);
+    };
+    EXPECT_EQ(type(true), "boolean");
+    EXPECT_EQ(type(std::optional<short>(1)), "integer");
+    EXPECT_EQ(type(1U), "bigint");
+    EXPECT_EQ(type(std::int64_t{1}), "bigint");
+    EXPECT_EQ(type(UINT64_MAX), "numeric");
+    EXPECT_EQ(type(0.5F), "double precision");
+  }));
+}
+
+TEST_P(PgQueries, WarnOfACharParameterOrUnderStrictRefuseIt) {
+  const Closure insert = [](PgConnection& db) { db.execute("INSERT INTO t VALUES ($1)", 'A'); };
+  value(write(insert));
+  EXPECT_EQ(ids(), "65");
+  EXPECT_THAT(log.text(), HasSubstr("parameter 1 is a char"));
+
+  pool = open({.strict = true});
+  EXPECT_TRUE(fails(write(insert), DbError::Sql, "parameter 1 is a char"));
+  EXPECT_TRUE(fails(read([](PgConnection& db) { db.execute("SELECT $1", "caf\xE9"); }),
+                    DbError::Sql, "parameter 1 is text that is not UTF-8"));
+}
+
+TEST_F(PgTest, AStatementInsideAStreamKeepsTheRemainingRowsCompactly) {
+  value(read([](PgConnection& db) {
+    const double before = heap_megabytes();
+    using Row = std::tuple<int, std::optional<std::string>>;
+    int seen = 0;
+    for (const auto& [n, text] : db.query<Row>(
+             "SELECT n, nullif(repeat('x', n % 3), 'x') FROM generate_series(1, 30000) n")) {
+      ASSERT_EQ(n, ++seen);
+      ASSERT_EQ(text, n % 3 == 1 ? std::nullopt : std::optional(n % 3 == 0 ? ""s : "xx"s));
+      if (n > 1) continue;
+      db.execute("SELECT 1");
+      EXPECT_LT(heap_megabytes() - before, 5) << "a result for each row takes about 100 MB";
+    }
+    EXPECT_EQ(seen, 30'000);
+  }));
+}
+
+TEST(PgSqlText, SplitsAListOfNamesAsTheServerDoes) {
+  EXPECT_THAT(*detail::split_names(R"( "$user" ,App,"a"", b", "")"),
+              ElementsAre("$user", "app", "a\", b", ""));
+  for (const char* malformed : {"a b", "a,", ",a", "\"a", R"("a"")"}) {
+    EXPECT_FALSE(detail::split_names(malformed)) << malformed;
+  }
 }
 
 }  // namespace

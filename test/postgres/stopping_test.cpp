@@ -10,7 +10,7 @@
 namespace copool::test {
 namespace {
 
-class PgStopping : public PgTest {
+class PgStopping : public PgEveryWayTest {
  protected:
   /// Makes each COMMIT of an insert into `t` wait for the observer's advisory lock.
   void hold_commits() {
@@ -29,8 +29,9 @@ class PgStopping : public PgTest {
   const Closure insert = script("INSERT INTO t VALUES (1)");
   const Closure insert_and_sleep = script("INSERT INTO t VALUES (1); SELECT pg_sleep(600)");
 };
+RUN_EVERY_WAY(PgStopping);
 
-TEST_F(PgStopping, ATimeoutCancelsTheStatementOnTheServer) {
+TEST_P(PgStopping, ATimeoutCancelsTheStatementOnTheServer) {
   auto slow = start_write(insert_and_sleep, {.timeout = 2s});
   auto next = start_write(script("INSERT INTO t VALUES (2)"));
   await_sessions("PgSleep", 1);
@@ -42,7 +43,23 @@ TEST_F(PgStopping, ATimeoutCancelsTheStatementOnTheServer) {
   EXPECT_EQ(ids(), "2");
 }
 
-TEST_F(PgStopping, CancellingStopsAQueuedCallAndANativeStatement) {
+TEST_P(PgStopping, AConnectionThatWasCancelledCleanlyIsKeptAndCleared) {
+  const Closure stuck =
+      script("SELECT pg_advisory_lock(1); SET work_mem = '77MB'; SELECT pg_sleep(600)");
+  for (int i = 0; i < 20; ++i) {
+    auto slow = start_write(stuck, {.timeout = 2s, .transaction = i % 2 == 0});
+    await_sessions("PgSleep", 1);
+    advance(2s);
+    ASSERT_TRUE(fails(slow.get(), DbError::Timeout));
+    // A cancel request that came late would hit this statement.
+    ASSERT_EQ(ask(R"(concat(pg_sleep(0.002), current_setting('work_mem'), ' ',
+                     (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory')))"),
+              "4MB 0");
+  }
+  EXPECT_EQ(pool.metrics().primary.total_created, 1);
+}
+
+TEST_P(PgStopping, CancellingStopsAQueuedCallAndANativeStatement) {
   auto running = start_write([](PgConnection& db) {
     PQclear(PQexec(db.native_handle(), "INSERT INTO t VALUES (1); SELECT pg_sleep(600)"));
   });
@@ -58,7 +75,7 @@ TEST_F(PgStopping, CancellingStopsAQueuedCallAndANativeStatement) {
   EXPECT_EQ(ids(), "");
 }
 
-TEST_F(PgStopping, ACallEndsOnlyWithItsClosureAndThenDoesNotCommit) {
+TEST_P(PgStopping, ACallEndsOnlyWithItsClosureAndThenDoesNotCommit) {
   Latch inserted;
   Latch proceed;
   auto call = start_write([&](PgConnection& db) {
@@ -74,7 +91,7 @@ TEST_F(PgStopping, ACallEndsOnlyWithItsClosureAndThenDoesNotCommit) {
   EXPECT_EQ(ids(), "");
 }
 
-TEST_F(PgStopping, ATimeoutHoldsThoughTheServerIsFrozen) {
+TEST_P(PgStopping, ATimeoutHoldsThoughTheServerIsFrozen) {
   const int backend = std::stoi(ask("pg_backend_pid()"));
   ASSERT_EQ(::kill(backend, SIGSTOP), 0);
   Latch begun;
@@ -92,7 +109,7 @@ TEST_F(PgStopping, ATimeoutHoldsThoughTheServerIsFrozen) {
   EXPECT_TRUE(ok(write(insert)));
 }
 
-TEST_F(PgStopping, ACommitThatHasStartedIsWaitedFor) {
+TEST_P(PgStopping, ACommitThatHasStartedIsWaitedFor) {
   hold_commits();
   auto call = start_write(insert);
   await_sessions("advisory", 1);
@@ -104,7 +121,7 @@ TEST_F(PgStopping, ACommitThatHasStartedIsWaitedFor) {
   EXPECT_EQ(ids(), "1");
 }
 
-TEST_F(PgStopping, ALinkLostDuringCommitLeavesTheOutcomeUnknown) {
+TEST_P(PgStopping, ALinkLostDuringCommitLeavesTheOutcomeUnknown) {
   hold_commits();
   for (const bool transaction : {true, false}) {
     auto call = start_write(insert, {.transaction = transaction});
@@ -116,7 +133,7 @@ TEST_F(PgStopping, ALinkLostDuringCommitLeavesTheOutcomeUnknown) {
   }
 }
 
-TEST_F(PgStopping, ALinkLostBeforeCommitWroteNothing) {
+TEST_P(PgStopping, ALinkLostBeforeCommitWroteNothing) {
   auto call = start_write(insert_and_sleep);
   terminate_waiter("PgSleep");
   const auto result = call.get();
@@ -139,10 +156,13 @@ asio::awaitable<void> race_deadlines(PgPool pool, int first, std::vector<int>& a
   }
 }
 
-TEST_F(PgStopping, EveryResultAgreesWithTheTableWhenDeadlinesRaceCommits) {
+TEST_P(PgStopping, EveryResultAgreesWithTheTableWhenDeadlinesRaceCommits) {
   asio::io_context context;
   const PgPool shared(context.get_executor(),
-                      {.primary = primary, .max_size = 3, .checkout_timeout = no_timeout});
+                      {.primary = address_of(via),
+                       .max_size = 3,
+                       .checkout_timeout = no_timeout,
+                       .statement_cache = via == Via::TransactionPooler ? 0U : 256U});
   value(Task(context, shared.open()).get());
 
   std::array<std::vector<int>, 6> acknowledged;
@@ -166,6 +186,57 @@ TEST_F(PgStopping, EveryResultAgreesWithTheTableWhenDeadlinesRaceCommits) {
   }
   EXPECT_EQ(ids(), expected);
   EXPECT_EQ(shared.metrics().primary.total, 0);
+}
+
+/// The primary waits for a synchronous standby that does not exist.
+class PgAbsentStandby : public PgEveryWayTest {
+ protected:
+  PgAbsentStandby() {
+    reconfigure("synchronous_standby_names", "absent");
+    admin("CHECKPOINT");  // it is the checkpointer that turns the waiting on
+  }
+  void TearDown() override {
+    reconfigure("synchronous_standby_names", "DEFAULT");
+    admin("CHECKPOINT");
+  }
+
+  const Closure insert = script("INSERT INTO t SELECT count(*) + 1 FROM t");
+};
+RUN_EVERY_WAY(PgAbsentStandby);
+
+TEST_P(PgAbsentStandby, CommitTimeoutEndsTheWaitOnBothSides) {
+  pool = open({.commit_timeout = 100ms});
+  const auto result = write(insert);
+  ASSERT_TRUE(fails(result, DbError::Timeout, "commit_timeout of 100 ms"));
+  EXPECT_TRUE(result.error().outcome_unknown());
+  EXPECT_EQ(pool.metrics().primary.total_timeouts, 1);
+  await_sessions("SyncRep", 0);
+  EXPECT_EQ(ask("1"), "1");
+}
+
+TEST_P(PgAbsentStandby, ATimeoutWithoutATransactionLeavesTheOutcomeUnknown) {
+  for (const char* level : {"error", "warning"}) {
+    pool = open({.settings = {{"client_min_messages", level}}});
+    auto call = start_write(insert, {.timeout = 1s, .transaction = false});
+    await_sessions("SyncRep", 1);
+    advance(1s);
+    const auto result = call.get();
+    ASSERT_TRUE(fails(result, DbError::Timeout)) << level;
+    EXPECT_TRUE(result.error().outcome_unknown());
+  }
+  EXPECT_EQ(ids(), "1,2");
+  EXPECT_THAT(log.text(), ::testing::HasSubstr("canceling wait for synchronous replication"));
+}
+
+TEST_P(PgAbsentStandby, AWaitThatSomeoneElseCancelsIsNoSuccess) {
+  for (const bool transaction : {true, false}) {
+    auto call = start_write(insert, {.transaction = transaction});
+    await_sessions("SyncRep", 1);
+    admin("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'");
+    const auto result = call.get();
+    ASSERT_TRUE(fails(result, DbError::Sql, "synchronous standby"));
+    EXPECT_TRUE(result.error().outcome_unknown());
+  }
 }
 
 }  // namespace

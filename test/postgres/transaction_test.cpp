@@ -7,9 +7,10 @@ using namespace std::string_literals;
 using ::testing::HasSubstr;
 using ::testing::Not;
 
-using PgTransactions = PgTest;
+class PgTransactions : public PgEveryWayTest {};
+RUN_EVERY_WAY(PgTransactions);
 
-TEST_F(PgTransactions, RollBackOnAnyThrow) {
+TEST_P(PgTransactions, RollBackOnAnyThrow) {
   const auto result = write([](PgConnection& db) {
     db.execute("INSERT INTO t VALUES (1)");
     throw 42;
@@ -20,7 +21,7 @@ TEST_F(PgTransactions, RollBackOnAnyThrow) {
   EXPECT_EQ(ids(), "2");
 }
 
-TEST_F(PgTransactions, FailThoughTheClosureSwallowsTheError) {
+TEST_P(PgTransactions, FailThoughTheClosureSwallowsTheError) {
   const auto result = write([](PgConnection& db) {
     db.execute("INSERT INTO t VALUES (1)");
     EXPECT_THROW(db.execute("INSERT INTO t VALUES (1)"), SqlError);
@@ -31,7 +32,7 @@ TEST_F(PgTransactions, FailThoughTheClosureSwallowsTheError) {
   EXPECT_EQ(ids(), "");
 }
 
-TEST_F(PgTransactions, RefuseToBeEndedByTheClosure) {
+TEST_P(PgTransactions, RefuseToBeEndedByTheClosure) {
   for (const char* sql : {"COMMIT", "/**/ end", "; Rollback", "ABORT", "BEGIN", "START TRANSACTION",
                           "COMMIT AND CHAIN", "PREPARE TRANSACTION 'x'"}) {
     const auto direct = [&](PgConnection& db) { db.execute(sql); };
@@ -46,7 +47,7 @@ TEST_F(PgTransactions, RefuseToBeEndedByTheClosure) {
   EXPECT_TRUE(native.error().outcome_unknown());
 }
 
-TEST_F(PgTransactions, ReportACommitThatTheServerRefuses) {
+TEST_P(PgTransactions, ReportACommitThatTheServerRefuses) {
   admin("CREATE TABLE child(id int REFERENCES t DEFERRABLE INITIALLY DEFERRED)");
   for (const bool transaction : {true, false}) {
     const auto result = write(script("SELECT pg_advisory_lock(1); INSERT INTO child VALUES (1)"),
@@ -58,7 +59,7 @@ TEST_F(PgTransactions, ReportACommitThatTheServerRefuses) {
   EXPECT_EQ(pool.metrics().primary.total_created, 1);
 }
 
-TEST_F(PgTransactions, ADeferredTriggerCannotQuoteABoundValue) {
+TEST_P(PgTransactions, ADeferredTriggerCannotQuoteABoundValue) {
   admin(
       "CREATE FUNCTION no() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN RAISE 'bad %', NEW.id; "
       "END$$;"
@@ -80,7 +81,7 @@ TEST_F(PgTransactions, ADeferredTriggerCannotQuoteABoundValue) {
   check("BEGIN", "/* done */ END");
 }
 
-TEST_F(PgTransactions, CanBeGivenUp) {
+TEST_P(PgTransactions, CanBeGivenUp) {
   const CallOptions bare{.transaction = false};
   value(write(script("VACUUM t; BEGIN; INSERT INTO t VALUES (1); COMMIT"), bare));
   EXPECT_TRUE(
@@ -89,7 +90,7 @@ TEST_F(PgTransactions, CanBeGivenUp) {
   EXPECT_EQ(ids(), "1,2");
 }
 
-TEST_F(PgTransactions, ReadOneSnapshotAndWriteNothing) {
+TEST_P(PgTransactions, ReadOneSnapshotAndWriteNothing) {
   value(read([&](PgConnection& db) {
     EXPECT_EQ(db.query_one<int>("SELECT count(*) FROM t"), 0);
     admin("INSERT INTO t VALUES (1)");
@@ -100,6 +101,112 @@ TEST_F(PgTransactions, ReadOneSnapshotAndWriteNothing) {
   EXPECT_TRUE(fails(read(script("SET TRANSACTION READ WRITE; DELETE FROM t")), DbError::Sql));
   value(write(script("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; INSERT INTO t VALUES (2)")));
   EXPECT_EQ(ids(), "1,2");
+}
+
+TEST_P(PgTransactions, CommitEachStatementAloneWhenGivenUp) {
+  const auto steps = [&](PgConnection& db) {
+    db.execute("SET work_mem = '77MB'");
+    const auto first = db.query_one<std::string>("INSERT INTO t VALUES (1) RETURNING now()::text");
+    EXPECT_EQ(ids(), "1");
+    EXPECT_THROW(db.execute("INSERT INTO t VALUES (1)"), SqlError);
+    const std::string between = admin("SELECT now()");
+    EXPECT_TRUE(db.query_one<bool>("SELECT now() > $1 AND now() > $2", first, between));
+    db.execute_script(R"(CREATE INDEX CONCURRENTLY ON t(id);
+                         DO $$ BEGIN INSERT INTO t VALUES (2); COMMIT; END $$;
+                         BEGIN; INSERT INTO t VALUES (3); ROLLBACK AND CHAIN;
+                         INSERT INTO t VALUES (4); END)");
+    EXPECT_EQ(db.query_one<std::string>("SHOW work_mem"), "77MB");
+    throw std::runtime_error("too late to undo");
+  };
+  EXPECT_TRUE(fails(write(steps, {.transaction = false}), DbError::Interact, "too late"));
+  EXPECT_EQ(ids(), "1,2,4");
+  EXPECT_EQ(log.text(), "");
+  EXPECT_EQ(pool.metrics().primary.total_created, 1);
+}
+
+TEST_P(PgTransactions, TakeTheIsolationLevelOfTheCall) {
+  const auto level = [&](bool writes, CallOptions options) {
+    std::string found;
+    const Closure show = [&](PgConnection& db) {
+      found = db.query_one<std::string>("SELECT current_setting('transaction_isolation')");
+    };
+    value(writes ? write(show, options) : read(show, options));
+    return found;
+  };
+  for (const bool writes : {true, false}) {
+    for (const auto& [asked, name] : {std::pair{PgIsolation::ReadCommitted, "read committed"},
+                                      {PgIsolation::RepeatableRead, "repeatable read"},
+                                      {PgIsolation::Serializable, "serializable"}}) {
+      EXPECT_EQ(level(writes, {.isolation = asked}), name);
+      EXPECT_EQ(level(writes, {.transaction = false, .isolation = asked}), name);
+    }
+    EXPECT_EQ(level(writes, {}), writes ? "read committed" : "repeatable read");
+  }
+
+  pool = open({.settings = {{"default_transaction_isolation", "serializable"}}});
+  EXPECT_EQ(level(true, {}), "serializable");
+  EXPECT_EQ(level(true, {.isolation = PgIsolation::ReadCommitted}), "read committed");
+  EXPECT_EQ(level(false, {}), "repeatable read");
+}
+
+TEST_P(PgTransactions, AReadSeesARewrittenTableIfItLocksFirstOrLowersItsIsolation) {
+  pool = open({.settings = {{"work_mem", "9MB"}}});  // which must not take the snapshot either
+  const auto count_behind = [&](const char* rewrite, const char* first, CallOptions options) {
+    admin("TRUNCATE t; INSERT INTO t VALUES (1), (2)");
+    const Observer other(primary);
+    other("BEGIN;"s + rewrite);
+    int count = -1;
+    const Closure count_rows = [&](PgConnection& db) {
+      db.execute_script(first);
+      count = db.query_one<int>("SELECT count(*) FROM t");
+    };
+    auto call = start(pool.try_read(count_rows, options));
+    await_sessions("relation", 1);
+    other("COMMIT");
+    value(call.get());
+    return count;
+  };
+  for (const char* rewrite : {"TRUNCATE t; INSERT INTO t VALUES (3), (4)",
+                              "ALTER TABLE t ALTER id TYPE int USING id + 1"}) {
+    EXPECT_EQ(count_behind(rewrite, "", {}), 0) << "the manual says so";
+    EXPECT_EQ(count_behind(rewrite, "SET LOCAL lock_timeout = 0; LOCK t IN ACCESS SHARE MODE", {}),
+              2);
+    EXPECT_EQ(count_behind(rewrite, "", {.isolation = PgIsolation::ReadCommitted}), 2);
+  }
+  EXPECT_TRUE(fails(read(script("LOCK t IN ACCESS SHARE MODE; SET transaction_read_only = off")),
+                    DbError::Sql, "before any query"));
+}
+
+TEST_P(PgTransactions, ASerializableReadStopsAWriteThatWouldContradictIt) {
+  admin("CREATE TABLE batch(n int); INSERT INTO batch VALUES (1)");
+  const Observer late(primary);
+  late("BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT n FROM batch");
+  admin("BEGIN ISOLATION LEVEL SERIALIZABLE; UPDATE batch SET n = 2; COMMIT");
+  // The read sees batch 1 closed and empty, so nothing may be added to it any more.
+  EXPECT_EQ(ask("(SELECT n FROM batch) || ' ' || (SELECT count(*) FROM t)",
+                {.isolation = PgIsolation::Serializable}),
+            "2 0");
+  EXPECT_THROW(late("INSERT INTO t VALUES (1); COMMIT"), std::runtime_error);
+}
+
+Result<std::expected<int, std::errc>> refuse_after_insert(PgConnection& db) {
+  db.execute("INSERT INTO t SELECT count(*) + 1 FROM t");
+  return std::expected<int, std::errc>(std::unexpect, std::errc::permission_denied);
+}
+
+TEST_P(PgTransactions, AnErrorOfTheClosuresOwnTypeCommitsAndWarnsOrUnderStrictRollsBack) {
+  const Closure in_savepoint = [](PgConnection& db) {
+    EXPECT_FALSE(db.savepoint([&] { return *refuse_after_insert(db); }));
+  };
+  for (const bool strict : {true, false}) {
+    pool = open({.strict = strict});
+    EXPECT_EQ(value(await(pool.try_write(refuse_after_insert))).error(),
+              std::errc::permission_denied);
+    EXPECT_EQ(ids(), strict ? "" : "1");
+    value(write(in_savepoint));
+    EXPECT_EQ(ids(), strict ? "" : "1,2");
+    EXPECT_EQ(log.text().contains("transaction_test.cpp"), !strict);
+  }
 }
 
 }  // namespace

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <chrono>
+#include <cstdint>
 #include <optional>
 #include <type_traits>
 
@@ -13,6 +14,9 @@ using Duration = std::chrono::steady_clock::duration;
 /// As a timeout or an interval: never.
 inline constexpr Duration no_timeout = Duration::max();
 
+/// The isolation level of a PostgreSQL transaction.
+enum class PgIsolation : std::uint8_t { ReadCommitted, RepeatableRead, Serializable };
+
 /// Settings for one call. A timeout that is not set is the pool's.
 struct CallOptions {
   /// How long the closure may run, from when it has a connection.
@@ -23,6 +27,10 @@ struct CallOptions {
   bool transaction = true;
   /// The request that this call belongs to.
   RequestScope* scope = nullptr;
+  /// For a `PgPool`. Unset, a read is `RepeatableRead`, and a write has the server's default.
+  std::optional<PgIsolation> isolation = std::nullopt;
+  /// For a `PgPool`: a read that must see earlier writes, and so cannot use a replica.
+  bool from_primary = false;
 };
 
 // GCC 12 destroys the members of a temporary aggregate twice inside a co_await expression.

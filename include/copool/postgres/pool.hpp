@@ -1,7 +1,9 @@
 #pragma once
 
+#include <copool/core/detail/initiate_closure.hpp>
 #include <copool/core/metrics.hpp>
 #include <copool/postgres/detail/call.hpp>
+#include <copool/postgres/listener.hpp>
 #include <copool/postgres/options.hpp>
 
 namespace copool {
@@ -18,6 +20,13 @@ struct PgPoolMetrics {
 /// pool alive, completes on its caller's executor, and ends only when its closure has ended or will
 /// never start, so `[&]` is safe. A timeout or a cancellation cancels the statement on the server.
 class PgPool {
+  template <class F>
+  using ResultOf = detail::ResultOf<F, PgConnection>;
+  template <class F>
+  using BestEffortOf = detail::BestEffort<detail::ValueOf<F, PgConnection>>;
+  using Access = detail::PgAccess;
+  using Where = std::source_location;
+
  public:
   /// Makes no connection: every call gives `Closed` until `open`.
   PgPool(const asio::any_io_executor& executor, PgPoolOptions options,
@@ -36,34 +45,71 @@ class PgPool {
   /// connection is closed. After twice `run_timeout` it gives `Timeout`. The pool can open again.
   asio::awaitable<Result<void>> close() const;
 
-  /// Runs `f` read-only on one snapshot: on a replica, which may lag, if one can be reached, and
-  /// else on the primary.
+  /// Connects, all at once, until each server has `target` connections or is full. Gives how many
+  /// were made, or the primary's first error. A replica's is only logged.
+  asio::awaitable<Result<std::size_t>> warm_up(std::size_t target) const;
+
+  /// Runs `f` read-only on one snapshot: on a replica, which may lag, if one can take it, and else
+  /// on the primary.
   template <class F>
-  asio::awaitable<detail::ResultOf<F, PgConnection>> try_read(
-      F&& f, CallOptions options = {},
-      std::source_location where = std::source_location::current()) const {
-    return call(std::forward<F>(f), detail::PgAccess::Read, options, where);
+  asio::awaitable<ResultOf<F>> try_read(F&& f, CallOptions options = {},
+                                        Where where = Where::current()) const {
+    return call<ResultOf<F>>(std::forward<F>(f), {Access::Read, options, where});
   }
 
   /// Runs `f` in one transaction on the primary. A value means committed. An error means that
-  /// nothing was written, unless it has `outcome_unknown()`: the link was lost during COMMIT. Once
-  /// COMMIT starts, cancellation and deadlines wait for its outcome.
+  /// nothing was written, unless it has `outcome_unknown()`: the COMMIT was not confirmed. Once
+  /// COMMIT starts, only `commit_timeout` ends the wait for its outcome.
   template <class F>
-  asio::awaitable<detail::ResultOf<F, PgConnection>> try_write(
-      F&& f, CallOptions options = {},
-      std::source_location where = std::source_location::current()) const {
-    return call(std::forward<F>(f), detail::PgAccess::Write, options, where);
+  asio::awaitable<ResultOf<F>> try_write(F&& f, CallOptions options = {},
+                                         Where where = Where::current()) const {
+    return call<ResultOf<F>>(std::forward<F>(f), {Access::Write, options, where});
   }
+
+  /// As `try_read`, but logs an error and gives `std::nullopt` (`false` for a `void` closure).
+  template <class F>
+  asio::awaitable<BestEffortOf<F>> read(F&& f, CallOptions options = {},
+                                        Where where = Where::current()) const {
+    return call<BestEffortOf<F>>(std::forward<F>(f), {Access::Read, options, where});
+  }
+
+  /// `try_read` and `try_write` for any completion token, with the signature `void(Result<R>)`.
+  template <class F, class Token>
+  auto async_read(F&& f, Token&& token, Where where = Where::current()) const {
+    return async_read(std::forward<F>(f), {}, std::forward<Token>(token), where);
+  }
+  template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
+  auto async_read(F&& f, CallOptions options, Token&& token, Where where = Where::current()) const {
+    return detail::initiate_closure<ResultOf<F>>(
+        detail::PgInitiation(core_, {Access::Read, options, where}), std::forward<Token>(token),
+        std::forward<F>(f));
+  }
+  template <class F, class Token>
+  auto async_write(F&& f, Token&& token, Where where = Where::current()) const {
+    return async_write(std::forward<F>(f), {}, std::forward<Token>(token), where);
+  }
+  template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
+  auto async_write(F&& f, CallOptions options, Token&& token,
+                   Where where = Where::current()) const {
+    return detail::initiate_closure<ResultOf<F>>(
+        detail::PgInitiation(core_, {Access::Write, options, where}), std::forward<Token>(token),
+        std::forward<F>(f));
+  }
+
+  /// Listens to `channels` on a connection of its own to the primary, which it makes in the
+  /// background. The pool must be open; any error comes from the listener's `next`.
+  [[nodiscard]] PgListener listen(const std::vector<std::string>& channels) const;
 
   /// The figures since the last `open`.
   PgPoolMetrics metrics() const;
+  asio::any_io_executor get_executor() const noexcept;
 
  private:
-  template <class F>
-  auto call(F&& f, detail::PgAccess access, CallOptions options, std::source_location where) const {
+  template <class Out, class F>
+  asio::awaitable<Out> call(F&& f, const detail::PgRequest& request) const {
     detail::refuse_unsafe_temporary<F>();
-    return detail::await_operation<detail::PgCall<std::decay_t<F>>>(std::forward<F>(f), core_,
-                                                                    access, options, where);
+    return detail::await_operation<detail::PgCall<std::decay_t<F>, Out>>(std::forward<F>(f), core_,
+                                                                         request);
   }
 
   std::shared_ptr<detail::PgCore> core_;

@@ -10,14 +10,23 @@ struct PgServers;
 
 enum class PgAccess : std::uint8_t { Read, Write };
 
+/// What a caller asks of a `PgPool`, apart from the closure.
+struct PgRequest {
+  PgAccess access = PgAccess::Read;
+  CallOptions options;
+  std::source_location where;
+};
+
 /// One `try_read` or `try_write`: it claims a connection from one server after another, and then
 /// runs on that connection's thread.
 class PgCallBase : public Operation, private Claim {
  public:
-  PgCallBase(std::shared_ptr<PgCore> core, PgAccess access, const CallOptions& options,
-             std::source_location called_at);
+  PgCallBase(std::shared_ptr<PgCore> core, const PgRequest& request);
+  const asio::any_io_executor& home() const noexcept final;
 
  protected:
+  void log_failure() const;
+
   Result<void> status_;
 
  private:
@@ -35,7 +44,12 @@ class PgCallBase : public Operation, private Claim {
   void cancel(Stop why) noexcept final;
   void grant(Slot& slot) noexcept final;
   void refuse(DbError error) noexcept final;
-  const std::shared_ptr<PoolEngine>& server() const noexcept;
+  /// The best of the servers that have not refused the call. Server 0 is the primary.
+  std::optional<std::size_t> choose_server() const;
+  /// Goes on to another server, with the time that is left.
+  void move_to(std::size_t server) noexcept;
+  /// Gives the server that this call has left to reads that wait for a full replica.
+  void relieve_replicas() const noexcept;
   void run() noexcept;
   void finish(Result<void> status) noexcept;
   DbError stop_error() const;
@@ -45,29 +59,59 @@ class PgCallBase : public Operation, private Claim {
   const PgAccess access_;
   StopFlag stop_;
   std::shared_ptr<const PgServers> servers_;
-  std::size_t replica_ = 0;
-  std::size_t replicas_left_ = 0;
+  const bool may_use_replica_;
+  std::size_t turn_ = 0;
+  std::size_t server_ = 0;
+  std::vector<std::size_t> refused_by_;
   Loan loan_;
   ScopedUse use_;
   Running running_;
 };
 
-template <class F>
-class PgCall final : public Returning<ResultOf<F, PgConnection>, PgCallBase> {
+/// A call of `F` whose handler gets `Out`: its `Result`, or the `BestEffort` form of that.
+template <class F, class Out = ResultOf<F, PgConnection>>
+class PgCall final : public Returning<Out, PgCallBase> {
  public:
-  template <class Closure, class... Args>
-  explicit PgCall(Closure&& closure, const std::shared_ptr<PgCore>& core, const Args&... args)
-      : Returning<ResultOf<F, PgConnection>, PgCallBase>(core, args...),
-        closure_(std::forward<Closure>(closure)) {}
+  template <class Closure>
+  PgCall(Closure&& closure, const std::shared_ptr<PgCore>& core, const PgRequest& request)
+      : Returning<Out, PgCallBase>(core, request), closure_(std::forward<Closure>(closure)) {}
 
  private:
   Result<void> invoke(PgConnection& connection) override {
     return value_.keep(invoke_closure(closure_, connection), connection);
   }
-  ResultOf<F, PgConnection> take_result() override { return value_.take(std::move(this->status_)); }
+
+  Out take_result() override {
+    if constexpr (is_result<Out>) {
+      return value_.take(std::move(this->status_));
+    } else {
+      if (!this->status_) this->log_failure();
+      return value_.take_best_effort(this->status_);
+    }
+  }
 
   F closure_;
   Pending<ValueOf<F, PgConnection>> value_;
+};
+
+/// Makes a call and starts it. It can be copied, since `asio::deferred` may start it many times.
+class PgInitiation {
+ public:
+  using executor_type = asio::any_io_executor;
+
+  PgInitiation(std::shared_ptr<PgCore> core, const PgRequest& request)
+      : core_(std::move(core)), request_(request) {}
+  const executor_type& get_executor() const noexcept;
+
+  template <class Handler, class F>
+  void operator()(Handler&& handler, F&& closure) const {
+    make_operation<PgCall<std::decay_t<F>>>(std::forward<F>(closure), core_,
+                                            request_)(std::forward<Handler>(handler));
+  }
+
+ private:
+  std::shared_ptr<PgCore> core_;
+  PgRequest request_;
 };
 
 }  // namespace copool::detail
