@@ -1,13 +1,14 @@
-// Times Pool<C> beside asio::post, and PgPool beside pgbench. Run it with `./dev bench pools`.
+// Times Pool<C> beside asio::post, and PgPool beside pgbench and psql. Run it with `./dev bench
+// pools`.
+
+#include "clean_up.hpp"
+#include "copy.hpp"
 
 #include <copool/pool/pool.hpp>
 #include <copool/postgres.hpp>
 
 #include <spdlog/fmt/fmt.h>
 
-#include <algorithm>
-#include <boost/asio/co_spawn.hpp>
-#include <boost/asio/io_context.hpp>
 #include <boost/asio/post.hpp>
 #include <charconv>
 #include <cstdio>
@@ -16,46 +17,7 @@
 
 namespace {
 
-namespace asio = boost::asio;
-using Clock = std::chrono::steady_clock;
-using Seconds = std::chrono::duration<double>;
-
-constexpr int rounds = 5;
-
-template <class T>
-T must(copool::Result<T> result) {
-  if (!result) throw copool::SqlError(result.error());
-  if constexpr (!std::is_void_v<T>) return std::move(*result);
-}
-
-/// Runs `copies` of a coroutine until all have ended, and gives the seconds that took.
-double time_all(asio::io_context& io, int copies,
-                const std::function<asio::awaitable<void>()>& make) {
-  const auto start = Clock::now();
-  for (int i = 0; i < copies; ++i) {
-    asio::co_spawn(io, make(), [&](const std::exception_ptr& thrown) {
-      if (thrown) std::rethrow_exception(thrown);
-      if (--copies == 0) io.stop();
-    });
-  }
-  io.restart();
-  io.run();
-  return Seconds(Clock::now() - start).count();
-}
-
-/// The median of each, over rounds in which they take turns.
-std::pair<double, double> medians(const std::function<double()>& ours,
-                                  const std::function<double()>& peer) {
-  std::array<double, rounds> left{};
-  std::array<double, rounds> right{};
-  for (std::size_t i = 0; i < rounds; ++i) {
-    left[i] = ours();
-    right[i] = peer();
-  }
-  std::ranges::sort(left);
-  std::ranges::sort(right);
-  return {left[rounds / 2], right[rounds / 2]};
-}
+using namespace bench;
 
 struct Token {
   bool has_pending_data() const { return false; }
@@ -136,17 +98,7 @@ asio::awaitable<void> prepare(copool::PgPool pool, bool fsync) {
   must(co_await pool.try_write(configure, {.transaction = false}));
 }
 
-/// Runs pgbench on the cluster's primary, and gives what it prints.
-std::string pgbench(const std::string& arguments) {
-  const std::string command = "pgbench " + arguments + " \"$COPOOL_PG_PRIMARY\" 2>&1";
-  // NOLINTNEXTLINE(bugprone-command-processor): the command is our own
-  std::FILE* const pipe = ::popen(command.c_str(), "r");
-  if (pipe == nullptr) throw std::runtime_error("could not start pgbench");
-  std::string output;
-  for (int c = 0; (c = std::fgetc(pipe)) != EOF;) output += static_cast<char>(c);
-  if (::pclose(pipe) != 0) throw std::runtime_error(output);
-  return output;
-}
+std::string pgbench(const std::string& arguments) { return run_client("pgbench " + arguments); }
 
 void compare_postgres(const std::string& server, Workload load, int connections, int seconds) {
   const bool writes = load.writes;
@@ -188,6 +140,8 @@ int main(int argc, char** argv) try {
   }
 
   compare_checkout();
+  time_clean_up(server);
+  compare_copy(server);
   pgbench("--initialize --quiet --scale 10 --init-steps dtGvp");
   fmt::print("{:<18}{:>12}{:>12}{:>12}{:>8}\n", "Per second", "Connections", "PgPool", "pgbench",
              "Ratio");
