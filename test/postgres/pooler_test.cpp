@@ -133,6 +133,33 @@ TEST_F(PgPooler, TheNativeHandleWithoutATransactionCommitsUnlessSettingsWouldLea
   EXPECT_EQ(ids(), "1,2");
 }
 
+TEST_F(PgPooler, CallsWaitAtThePoolersLimitOfClients) {
+  const Observer console(pooler + " dbname=pgbouncer");
+  pool = open({.max_size = 3});
+  console("SET max_client_conn = 1");
+  Latch proceed;
+  auto first = start_write([&](PgConnection&) { proceed.wait(); });
+  auto second = start_write(script("INSERT INTO t VALUES (1)"));
+  run_until([&] { return log.text().contains("max_client_conn") || second.done(); });
+  EXPECT_FALSE(second.done());
+  proceed.open();
+  EXPECT_TRUE(ok(first.get()));
+  EXPECT_TRUE(ok(second.get()));
+  console("SET max_client_conn = 100");
+}
+
+TEST_F(PgPooler, AStreamWithoutATransactionKeepsItsSession) {
+  const auto stream = [&](PgConnection& db) {
+    int sum = 0;
+    for (const int n : db.query<int>("SELECT generate_series(1, 1000)")) sum += n;
+    EXPECT_EQ(sum, 500'500);
+    EXPECT_EQ(*db.query<int>("SELECT generate_series(1, 1000)").begin(), 1);
+    EXPECT_THAT(states_seen_by_others(2), Each(untouched));
+    EXPECT_THROW(db.execute("DELETE FROM t"), SqlError);
+  };
+  EXPECT_TRUE(ok(read(stream, {.transaction = false})));
+}
+
 /// Callers in two pools select some rows and delete others, and each checks all that it sees.
 class PgPoolerLoad : public PgPooler {
  protected:
