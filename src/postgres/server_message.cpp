@@ -36,8 +36,8 @@ std::string replace_values(std::string_view message, const PGresult* result,
     const std::string_view rest = message.substr(at);
     // A name that the server also gives in a field of its own comes from the schema, and stays.
     std::size_t longest = 0;
-    for (const int field : {PG_DIAG_CONSTRAINT_NAME, PG_DIAG_TABLE_NAME, PG_DIAG_COLUMN_NAME,
-                            PG_DIAG_DATATYPE_NAME}) {
+    for (const char field : {PG_DIAG_CONSTRAINT_NAME, PG_DIAG_TABLE_NAME, PG_DIAG_COLUMN_NAME,
+                             PG_DIAG_DATATYPE_NAME}) {
       const std::string_view name = error_field(result, field);
       if (rest.starts_with(name) && is_whole(at, name.size())) {
         longest = std::max(longest, name.size());

@@ -70,7 +70,7 @@ class PgSession {
     /// Something has been sent, so the transaction has begun.
     bool began = false;
     bool has_snapshot = false;
-    /// A statement mentions NOTIFY, which even a read-only transaction can commit.
+    /// A statement may have sent a notification, which even a read-only transaction can commit.
     bool notifies = false;
     bool copying = false;
     /// The server may have committed some of the call without our hearing of it.

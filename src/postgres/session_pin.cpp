@@ -4,7 +4,8 @@ namespace copool::detail {
 
 Result<void> SessionPin::restore(Wire& wire) {
   const PGTransactionStatusType status = wire.status();
-  if (status != PQTRANS_IDLE && !(status == PQTRANS_INERROR && holding_)) return {};
+  const bool aborted = status == PQTRANS_INERROR && holding_;
+  if (status != PQTRANS_IDLE && !aborted) return {};
   const Result<PgResult> restored = wire.run(
       status == PQTRANS_IDLE ? "BEGIN;" + setup_ + "COMMIT;BEGIN" : "ROLLBACK;BEGIN", "BEGIN");
   holding_ = true;

@@ -71,7 +71,7 @@ void PgSession::enter_transaction(Wire::Request& request, StatementKind kind) {
   if (!now_.began) state_.begin(request.before, now_.call.writes, now_.call.isolation);
   if (now_.call.writes) return;
 
-  now_.notifies = now_.notifies || mentions(request.sql, "NOTIFY");
+  now_.notifies = now_.notifies || may_notify(request.sql);
   if (now_.has_snapshot || kind == StatementKind::Preamble) return;
   // Until it has taken its snapshot, a transaction can still be made READ WRITE.
   if (kind != StatementKind::Query) request.before.push_back("SELECT");

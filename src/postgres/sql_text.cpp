@@ -139,6 +139,23 @@ bool mentions(std::string_view text, std::string_view upper_case) {
   return !std::ranges::search(text, upper_case, {}, upper).empty();
 }
 
+bool may_notify(std::string_view sql) {
+  Lexer lexer(sql);
+  std::string_view previous = lexer.verb();
+  if (is_any(previous, {"NOTIFY", "DO", "EXECUTE"})) return true;
+  for (std::string_view token; !(token = lexer.next()).empty(); previous = token) {
+    if (token != "(" || (!is_word_character(previous[0]) && previous[0] != '"')) continue;
+    // The usual words before a parenthesis. Any other is taken for a function of the user's.
+    if (!is_any(previous, {"SELECT", "FROM", "JOIN",   "ON",    "USING",    "WHERE",  "AND",
+                           "OR",     "NOT",  "IN",     "ANY",   "ALL",      "EXISTS", "AS",
+                           "VALUES", "OVER", "FILTER", "CAST",  "COALESCE", "COUNT",  "SUM",
+                           "AVG",    "MIN",  "MAX",    "LOWER", "UPPER",    "NOW"})) {
+      return true;
+    }
+  }
+  return false;
+}
+
 bool sets_for_session(std::string_view sql) {
   Lexer lexer(sql);
   return mentions(sql, "SET_CONFIG") ||

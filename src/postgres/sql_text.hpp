@@ -30,6 +30,9 @@ constexpr bool controls_transaction(StatementKind kind) noexcept {
 /// Whether `text` holds `upper_case` in any letter case, also in quotes or in a longer word.
 bool mentions(std::string_view text, std::string_view upper_case);
 
+/// Whether the statement may send a notification, by itself or through a function that it names.
+bool may_notify(std::string_view sql);
+
 /// Whether the statement shows that it changes a setting beyond its transaction.
 bool sets_for_session(std::string_view sql);
 

@@ -7,6 +7,11 @@ using namespace std::string_literals;
 
 using PgCheckIn = PgTest;
 
+constexpr const char* leftovers = R"(concat_ws(' ', session_user, current_user,
+    current_setting('work_mem'), (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'),
+    (SELECT count(*) FROM pg_listening_channels()),
+    (SELECT count(*) FROM pg_cursors WHERE is_holdable)))";
+
 TEST_F(PgCheckIn, LeavesTheNextBorrowerNoSessionState) {
   admin("CREATE SEQUENCE s");
   for (const char* ending : {"", "SELECT 1 / 0"}) {
@@ -31,7 +36,7 @@ TEST_F(PgCheckIn, LeavesTheNextBorrowerNoSessionState) {
   EXPECT_EQ(pool.metrics().primary.total_created, 1);
 }
 
-TEST_F(PgCheckIn, ClearsWhatAReadOrAFunctionLeaves) {
+TEST_F(PgCheckIn, ClearsWhatAFunctionLeaves) {
   admin(R"(CREATE FUNCTION meddle() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
              PERFORM pg_advisory_lock(1);
              EXECUTE 'DECLARE c CURSOR WITH HOLD FOR SELECT 1';
@@ -40,11 +45,7 @@ TEST_F(PgCheckIn, ClearsWhatAReadOrAFunctionLeaves) {
   const Closure meddle = script("SELECT meddle()");
   for (const bool writes : {false, true}) {
     value(writes ? write(meddle) : read(meddle));
-    EXPECT_EQ(ask(R"(concat_ws(' ', session_user, current_user, current_setting('work_mem'),
-                     (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'),
-                     (SELECT count(*) FROM pg_listening_channels()),
-                     (SELECT count(*) FROM pg_cursors WHERE is_holdable)))"),
-              "copool copool 4MB 0 0 0");
+    EXPECT_EQ(ask(leftovers), "copool copool 4MB 0 0 0");
   }
   EXPECT_EQ(pool.metrics().primary.total_created, 1);
 }
@@ -58,10 +59,15 @@ TEST_F(PgCheckIn, ReplacesAConnectionWhoseUserADeferredTriggerChanged) {
   EXPECT_EQ(ask("session_user"), "copool");
 }
 
-TEST_F(PgCheckIn, EndsAReadWithTwoStatements) {
+TEST_F(PgCheckIn, TwoStatementsEndAPlainReadAndClearWhatItLeaves) {
+  admin("CREATE VIEW locking AS SELECT pg_advisory_lock(1)::text");
   const std::string backend = ask("pg_backend_pid()");
+  value(read(script(R"(SELECT count(*) FROM locking WHERE pg_advisory_lock IN ('');
+                       DECLARE c CURSOR WITH HOLD FOR SELECT 1; LISTEN news;
+                       SET work_mem = '77MB'; SET ROLE pg_monitor)")));
   EXPECT_EQ(admin("SELECT query FROM pg_stat_activity WHERE pid = " + backend),
             "ROLLBACK;SELECT pg_catalog.pg_advisory_unlock_all()");
+  EXPECT_EQ(ask(leftovers), "copool copool 4MB 0 0 0");
 }
 
 TEST_F(PgCheckIn, KeepsCachedStatementsAndConnectTimeSettings) {

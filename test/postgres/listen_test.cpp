@@ -23,12 +23,13 @@ class PgListening : public PgTest {
 };
 
 TEST_F(PgListening, GivesCommittedNotificationsOfItsChannelsInOrder) {
+  admin("CREATE FUNCTION publish(s text) RETURNS void LANGUAGE sql RETURN pg_notify('news', s)");
   for (const Via way : {Via::Direct, Via::SessionPooler}) {
     pool = open({.primary = address_of(way), .max_size = 1});
     const PgListener listener = listen({"news", "Odd \"one\"; --"});
     EXPECT_FALSE(write(script("NOTIFY news, 'undone'; SELECT 1 / 0")));
     value(write(script(R"(NOTIFY other; NOTIFY news, 'é'; NOTIFY "Odd ""one""; --")")));
-    value(read(script("SELECT pg_notify('news', 'from a read')")));
+    value(read(script("SELECT publish('from a read')")));
 
     const PgNotification first = value(await(listener.next()));
     EXPECT_EQ(first.channel + first.payload, "newsé");

@@ -180,8 +180,10 @@ TEST_F(PgCalls, ReadLogsAnErrorAndGivesNothing) {
   divisor = 0;
   EXPECT_EQ(await(pool.read(divide)), std::nullopt);
   EXPECT_THAT(log.text(), HasSubstr("division by zero"));
-  EXPECT_TRUE(await(pool.read(script("SELECT 1"))));
-  EXPECT_FALSE(await(pool.read(script("SELECT 1 / 0"))));
+  const auto discard = [&](PgConnection& db) { divide(db); };
+  EXPECT_FALSE(await(pool.read(discard)));
+  divisor = 1;
+  EXPECT_TRUE(await(pool.read(discard)));
 }
 
 TEST_F(PgCalls, ThatAreSlowAreLoggedWithTheirPlace) {
