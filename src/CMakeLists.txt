@@ -24,8 +24,9 @@ add_subdirectory(observe)
 set_target_properties(copool PROPERTIES UNITY_BUILD_MODE GROUP)
 get_target_property(sources copool SOURCES)
 foreach(source IN LISTS sources)
-  cmake_path(GET source PARENT_PATH folder)
-  cmake_path(GET folder FILENAME part)
+  # Each folder directly under src is one unity file.
+  cmake_path(RELATIVE_PATH source OUTPUT_VARIABLE relative)
+  string(REGEX MATCH "^[^/]+" part ${relative})
   set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${part})
 endforeach()
 

@@ -1,18 +1,18 @@
 target_sources(copool PRIVATE
-  census.cpp
-  clock.cpp
+  async/clock.cpp
+  async/completion_queue.cpp
+  async/operation.cpp
+  async/shutdown_listeners.cpp
   cpu.cpp
   cursor.cpp
   error.cpp
-  fork.cpp
   log.cpp
-  loop.cpp
-  meter.cpp
-  operation.cpp
-  request_scope.cpp
-  routes.cpp
-  strand.cpp
+  stats/metrics_recorder.cpp
+  stats/pool_registry.cpp
+  stats/request_scope.cpp
+  stats/routes.cpp
   strictness.cpp
-  tenancy.cpp
-  thread_group.cpp
+  thread/fork.cpp
+  thread/thread_group.cpp
+  thread/worker_thread.cpp
   waiter_queue.cpp)

@@ -17,7 +17,7 @@ std::size_t usable_cores() noexcept;
 std::optional<std::size_t> cgroup_cores(const std::string& root);
 
 /// One beat of a spin loop.
-inline void relax() noexcept {
+inline void cpu_pause() noexcept {
 #if defined(__x86_64__) || defined(__i386__)
   __builtin_ia32_pause();
 #elif defined(__aarch64__)

@@ -1,6 +1,6 @@
 #include "core/log.hpp"
 
-#include "core/fork.hpp"
+#include "core/thread/fork.hpp"
 
 #include <spdlog/spdlog.h>
 

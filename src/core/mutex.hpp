@@ -42,7 +42,7 @@ class COPOOL_CAPABILITY Mutex {
 
   void wait_and_lock() noexcept {
     for (int spin = 0; spin < 200; ++spin) {
-      relax();
+      cpu_pause();
       if (state_.load(std::memory_order_relaxed) == free && try_lock()) return;
     }
     while (state_.exchange(awaited, std::memory_order_acquire) != free) state_.wait(awaited);

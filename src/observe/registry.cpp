@@ -1,8 +1,8 @@
 #include <copool/observe/registry.hpp>
 
-#include "core/census.hpp"
 #include "core/log.hpp"
-#include "core/routes.hpp"
+#include "core/stats/pool_registry.hpp"
+#include "core/stats/routes.hpp"
 #include "core/time.hpp"
 #include "observe/labels.hpp"
 
@@ -51,7 +51,7 @@ std::string p99(const Histogram& histogram) {
 
 }  // namespace
 
-Inventory Registry::inventory() { return detail::census::take(); }
+Inventory Registry::inventory() { return detail::pool_registry::take(); }
 
 std::vector<RouteReport> Registry::routes(std::optional<std::size_t> users) {
   std::vector<RouteReport> reports = detail::measured_routes();

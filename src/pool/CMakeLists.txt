@@ -1,7 +1,7 @@
 target_sources(copool PRIVATE
   circuit_breaker.cpp
-  engine.cpp
-  errands.cpp
+  connector.cpp
   handle.cpp
-  semaphore.cpp
-  upkeep.cpp)
+  maintenance.cpp
+  pool_impl.cpp
+  semaphore.cpp)

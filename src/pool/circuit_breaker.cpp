@@ -1,7 +1,7 @@
 #include <copool/pool/circuit_breaker.hpp>
 
-#include "core/census.hpp"
-#include "core/loop.hpp"
+#include "core/async/completion_queue.hpp"
+#include "core/stats/pool_registry.hpp"
 #include "core/strictness.hpp"
 
 namespace copool {
@@ -18,7 +18,7 @@ class Circuit {
         log_(options_.logger, options_.name),
         strictness_(options_.strict, log_),
         made_at_(where),
-        listing_(census::enrol([this, where](Inventory& all) {
+        listing_(pool_registry::add([this, where](Inventory& all) {
           all.breakers.push_back(
               {options_.name, state(), options_.failure_threshold, options_.open_for, where});
         })) {}
@@ -103,7 +103,7 @@ class Circuit {
   std::uint64_t era_ GUARDED_BY(mutex_) = 0;
   bool probing_ GUARDED_BY(mutex_) = false;
   /// Last, since the registry may look at all the rest for as long as it exists.
-  const census::Listing listing_;
+  const pool_registry::Registration listing_;
 };
 
 Result<Pass> Pass::request(std::shared_ptr<Circuit> circuit) {
@@ -127,7 +127,7 @@ void Pass::report_own_error() {
 
 CircuitBreaker::CircuitBreaker(const asio::any_io_executor& executor, CircuitBreakerOptions options,
                                std::source_location where)
-    : circuit_(std::make_shared<detail::Circuit>(detail::Loop::of(executor).clock(),
+    : circuit_(std::make_shared<detail::Circuit>(detail::CompletionQueue::of(executor).clock(),
                                                  std::move(options), where)) {}
 
 CircuitBreaker::State CircuitBreaker::state() const { return circuit_->state(); }

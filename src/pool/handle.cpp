@@ -1,15 +1,15 @@
 #include <copool/pool/detail/handle.hpp>
 
-#include "core/census.hpp"
-#include "pool/engine.hpp"
+#include "core/stats/pool_registry.hpp"
+#include "pool/pool_impl.hpp"
 
 namespace copool::detail {
 namespace {
 
 /// A `get` or an `acquire` that goes through the event loop.
-class Checkout final : public Returning<Result<Loan>>, private Claim {
+class Checkout final : public Returning<Result<ErasedLease>>, private CheckoutRequest {
  public:
-  Checkout(std::shared_ptr<PoolEngine> pool, const CallOptions& options,
+  Checkout(std::shared_ptr<PoolImpl> pool, const CallOptions& options,
            std::source_location called_at)
       : pool_(std::move(pool)) {
     checkout_timeout = options.checkout_timeout;
@@ -18,8 +18,10 @@ class Checkout final : public Returning<Result<Loan>>, private Claim {
 
  private:
   void start() noexcept override { pool_->acquire(*this); }
-  void cancel(Stop /*why*/) noexcept override { pool_->withdraw(static_cast<Claim&>(*this)); }
-  void grant(Slot& slot) noexcept override {
+  void cancel(Stop /*why*/) noexcept override {
+    pool_->withdraw(static_cast<CheckoutRequest&>(*this));
+  }
+  void grant(PooledConnection& slot) noexcept override {
     outcome_.emplace(pool_, slot);
     deliver();
   }
@@ -27,23 +29,23 @@ class Checkout final : public Returning<Result<Loan>>, private Claim {
     outcome_ = std::unexpected(std::move(error));
     deliver();
   }
-  Result<Loan> take_result() override { return std::move(outcome_); }
+  Result<ErasedLease> take_result() override { return std::move(outcome_); }
 
-  const std::shared_ptr<PoolEngine> pool_;
-  Result<Loan> outcome_;
+  const std::shared_ptr<PoolImpl> pool_;
+  Result<ErasedLease> outcome_;
 };
 
 /// A call that waits for the pool as a whole. `T` is `std::size_t` or `void`.
 template <class T>
-class Wait final : public Returning<Result<T>>, private Watch {
+class Wait final : public Returning<Result<T>>, private PoolWaiter {
  public:
-  using Begin = std::function<void(PoolEngine&, Watch&)>;
-  Wait(std::shared_ptr<PoolEngine> pool, Begin begin)
+  using Begin = std::function<void(PoolImpl&, PoolWaiter&)>;
+  Wait(std::shared_ptr<PoolImpl> pool, Begin begin)
       : pool_(std::move(pool)), begin_(std::move(begin)) {}
 
  private:
   void start() noexcept override {
-    const std::shared_ptr<PoolEngine> pool = pool_;
+    const std::shared_ptr<PoolImpl> pool = pool_;
     std::exchange(begin_, nullptr)(*pool, *this);
   }
   void cancel(Stop /*why*/) noexcept override { pool_->withdraw(*this); }
@@ -60,7 +62,7 @@ class Wait final : public Returning<Result<T>>, private Watch {
     }
   }
 
-  const std::shared_ptr<PoolEngine> pool_;
+  const std::shared_ptr<PoolImpl> pool_;
   Begin begin_;
   Result<std::size_t> outcome_;
 };
@@ -73,19 +75,19 @@ asio::awaitable<void> ignore_outcome(asio::awaitable<Result<void>> work) {
 
 PoolHandle::PoolHandle(const asio::any_io_executor& executor, Driver driver, PoolOptions options,
                        std::source_location where) {
-  auto engine = std::make_shared<PoolEngine>(std::move(driver), std::move(options), where);
-  engine->attach(executor);
-  auto listing =
-      census::enrol([&pool = *engine](Inventory& all) { all.pools.push_back(pool.info()); });
+  auto impl = std::make_shared<PoolImpl>(std::move(driver), std::move(options), where);
+  impl->attach(executor);
+  auto registration =
+      pool_registry::add([&pool = *impl](Inventory& all) { all.pools.push_back(pool.info()); });
   // Users share a count of their own, since the pool's errands also keep the engine alive.
-  engine_ = {engine.get(), [engine, listed = std::move(listing)](PoolEngine*) mutable {
-               listed.reset();
-               std::exchange(engine, nullptr)->close();
-             }};
+  impl_ = {impl.get(), [impl, registered = std::move(registration)](PoolImpl*) mutable {
+             registered.reset();
+             std::exchange(impl, nullptr)->close();
+           }};
 }
 
 asio::awaitable<void> PoolHandle::start() const {
-  return ignore_outcome(await_operation<Wait<void>>(engine_, [](PoolEngine& pool, Watch& watch) {
+  return ignore_outcome(await_operation<Wait<void>>(impl_, [](PoolImpl& pool, PoolWaiter& watch) {
     pool.start();
     pool.warm_up(watch, 0);
   }));
@@ -93,45 +95,46 @@ asio::awaitable<void> PoolHandle::start() const {
 
 asio::awaitable<Result<std::size_t>> PoolHandle::warm_up(std::size_t target) const {
   return await_operation<Wait<std::size_t>>(
-      engine_, [target](PoolEngine& pool, Watch& watch) { pool.warm_up(watch, target); });
+      impl_, [target](PoolImpl& pool, PoolWaiter& watch) { pool.warm_up(watch, target); });
 }
 
 asio::awaitable<Result<void>> PoolHandle::drain(Duration timeout) const {
   return await_operation<Wait<void>>(
-      engine_, [timeout](PoolEngine& pool, Watch& watch) { pool.drain(watch, timeout); });
+      impl_, [timeout](PoolImpl& pool, PoolWaiter& watch) { pool.drain(watch, timeout); });
 }
 
-PoolMetrics PoolHandle::metrics() const noexcept { return engine_->metrics(); }
+PoolMetrics PoolHandle::metrics() const noexcept { return impl_->metrics(); }
 
-Loan& Loan::operator=(Loan&& other) noexcept {
-  Loan previous(std::move(other));
+ErasedLease& ErasedLease::operator=(ErasedLease&& other) noexcept {
+  ErasedLease previous(std::move(other));
   std::swap(pool_, previous.pool_);
   std::swap(slot_, previous.slot_);
   std::swap(use_, previous.use_);
   return *this;
 }
 
-void Loan::end(bool reusable) noexcept {
-  if (Slot* const slot = std::exchange(slot_, nullptr)) {
+void ErasedLease::end(bool reusable) noexcept {
+  if (PooledConnection* const slot = std::exchange(slot_, nullptr)) {
     use_.end();
-    const std::shared_ptr<PoolEngine> pool = std::move(pool_);
+    const std::shared_ptr<PoolImpl> pool = std::move(pool_);
     pool->check_in(*slot, reusable);
   }
 }
 
-ScopedUse join_scope(const PoolEngine& pool, RequestScope& scope, std::source_location where) {
-  return {&scope, pool.supply(), where, pool.log()};
+ScopedUse join_scope(const PoolImpl& pool, RequestScope& scope, std::source_location where) {
+  return {&scope, pool.resource(), where, pool.log()};
 }
 
-Slot* take_at_once(PoolEngine& pool, const CallOptions& options, std::source_location where) {
+PooledConnection* take_at_once(PoolImpl& pool, const CallOptions& options,
+                               std::source_location where) {
   // With a scope it goes through the loop, so that calls side by side are both made before either
   // holds a lease, and neither passes for a double checkout.
   return pool.try_acquire(where, /*may_take=*/options.scope == nullptr);
 }
 
-asio::awaitable<Result<Loan>> wait_for_loan(std::shared_ptr<PoolEngine> pool,
-                                            const CallOptions& options,
-                                            std::source_location where) {
+asio::awaitable<Result<ErasedLease>> wait_for_lease(std::shared_ptr<PoolImpl> pool,
+                                                    const CallOptions& options,
+                                                    std::source_location where) {
   return await_operation<Checkout>(std::move(pool), options, where);
 }
 

@@ -23,7 +23,7 @@ Semaphore::Semaphore(const asio::any_io_executor& executor, SemaphoreOptions opt
 
 asio::awaitable<Result<Permit>> Semaphore::acquire(CallOptions options,
                                                    std::source_location where) const {
-  return detail::check_out<Permit>(handle_.engine(), options, where);
+  return detail::check_out<Permit>(handle_.impl(), options, where);
 }
 
 PoolMetrics Semaphore::metrics() const noexcept { return handle_.metrics(); }

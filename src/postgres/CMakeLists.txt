@@ -1,27 +1,27 @@
 copool_library(copool_postgres postgres)
 target_sources(copool_postgres PRIVATE
-  arguments.cpp
   call.cpp
-  connection_string.cpp
-  connector.cpp
-  copy.cpp
-  core_runs.cpp
-  cursor.cpp
-  dial.cpp
-  interrupter.cpp
+  connection/arguments.cpp
+  connection/connect.cpp
+  connection/connection_string.cpp
+  connection/copy.cpp
+  connection/cursor.cpp
+  connection/interrupter.cpp
+  connection/protocol.cpp
+  connection/server_message.cpp
+  connection/session.cpp
+  connection/session_pin.cpp
+  connection/session_state.cpp
+  connection/session_statements.cpp
+  connection/socket_wait.cpp
+  connection/sql_text.cpp
   lag_monitor.cpp
-  link.cpp
-  listen_connect.cpp
-  listener.cpp
+  listen/listen_connect.cpp
+  listen/listener.cpp
   pool.cpp
-  server_message.cpp
-  session.cpp
-  session_pin.cpp
-  session_state.cpp
-  session_statements.cpp
-  socket_wait.cpp
-  sql_text.cpp
-  wire.cpp)
+  run_deadlines.cpp
+  worker.cpp
+  worker_connect.cpp)
 target_link_libraries(copool_postgres PUBLIC copool::copool PostgreSQL::PostgreSQL)
 
 # Inside another project, it is built only if that project uses it.

@@ -1,42 +1,44 @@
-#include "postgres/core.hpp"
+#include "postgres/pg_pool_impl.hpp"
 
 #include <algorithm>
 
 namespace copool::detail {
 
-PgCallBase::PgCallBase(std::shared_ptr<PgCore> core, const PgRequest& request)
-    : core_(std::move(core)),
+PgCallBase::PgCallBase(std::shared_ptr<PgPoolImpl> pool, const PgRequest& request)
+    : pool_(std::move(pool)),
       options_(request.options),
       access_(request.access),
       // A standby cannot run a serializable transaction.
-      may_use_replica_(access_ == PgAccess::Read && !core_->options().replicas.empty() &&
+      may_use_replica_(access_ == PgAccess::Read && !pool_->options().replicas.empty() &&
                        !options_.from_primary && options_.isolation != PgIsolation::Serializable) {
-  checkout_timeout = timeout_or(options_.checkout_timeout, core_->options().checkout_timeout);
+  checkout_timeout = timeout_or(options_.checkout_timeout, pool_->options().checkout_timeout);
   where = request.where;
   stop = &stop_;
   running_.call = this;
-  if (options_.scope != nullptr) use_ = core_->note(*options_.scope, may_use_replica_, where);
+  if (options_.scope != nullptr) use_ = pool_->note(*options_.scope, may_use_replica_, where);
 }
 
-const asio::any_io_executor& PgCallBase::home() const noexcept { return core_->executor(); }
+const asio::any_io_executor& PgCallBase::default_executor() const noexcept {
+  return pool_->executor();
+}
 
 const asio::any_io_executor& PgInitiation::get_executor() const noexcept {
-  return core_->executor();
+  return pool_->executor();
 }
 
 void PgCallBase::log_failure() const {
-  core_->log().warn("the read at {} failed: {}", describe(where), status_.error());
+  pool_->log().warn("the read at {} failed: {}", describe(where), status_.error());
 }
 
 void PgCallBase::start() noexcept {
-  servers_ = core_->servers();
-  if (!servers_) return finish(std::unexpected(core_->not_open()));
-  if (const DbError* hopeless = use_.refusal()) return finish(std::unexpected(*hopeless));
+  servers_ = pool_->servers();
+  if (!servers_) return finish(std::unexpected(pool_->not_open()));
+  if (const DbError* refusal = use_.refusal()) return finish(std::unexpected(*refusal));
   if (may_use_replica_) {
-    turn_ = core_->next_turn();
+    turn_ = pool_->next_turn();
     server_ = *choose_server();
   }
-  servers_->engine(server_)->acquire(*this);
+  servers_->impl(server_)->acquire(*this);
 }
 
 std::optional<std::size_t> PgCallBase::choose_server() const {
@@ -47,31 +49,31 @@ std::optional<std::size_t> PgCallBase::choose_server() const {
   for (std::size_t i = 0, count = servers_->replicas(); i < count; ++i) {
     const std::size_t replica = 1 + (turn_ + i) % count;
     if (has_refused(replica) || !servers_->is_current(replica)) continue;
-    if (servers_->engine(replica)->has_room()) return replica;
+    if (servers_->impl(replica)->has_room()) return replica;
     if (!full) full = replica;
   }
   // A read queues for the primary only as a last resort, since writes would wait behind it.
-  PoolEngine& primary = *servers_->primary();
+  PoolImpl& primary = *servers_->primary();
   if (has_refused(0) || (full && !(primary.is_reachable() && primary.has_room()))) return full;
   return 0;
 }
 
 void PgCallBase::move_to(std::size_t server) noexcept {
   if (checkout_timeout != no_timeout) {
-    checkout_timeout = std::max(*checkout_timeout - (core_->now() - arrived), Duration::zero());
+    checkout_timeout = std::max(*checkout_timeout - (pool_->now() - arrived), Duration::zero());
   }
   server_ = server;
   // The call may end, and take the engine with it, before `acquire` has returned.
-  const std::shared_ptr<PoolEngine> engine = servers_->engine(server);
-  engine->acquire(*this);
+  const std::shared_ptr<PoolImpl> impl = servers_->impl(server);
+  impl->acquire(*this);
 }
 
 void PgCallBase::relieve_replicas() const noexcept {
   if (!servers_->is_current(server_)) return;
-  PoolEngine& freed = *servers_->engine(server_);
+  PoolImpl& freed = *servers_->impl(server_);
   for (std::size_t replica = 1; replica <= servers_->replicas(); ++replica) {
     while (replica != server_ && freed.is_reachable() && freed.has_room()) {
-      Claim* const waiter = servers_->engine(replica)->take_waiter();
+      CheckoutRequest* const waiter = servers_->impl(replica)->take_waiter();
       if (waiter == nullptr) break;
       static_cast<PgCallBase*>(waiter)->move_to(server_);
     }
@@ -79,7 +81,7 @@ void PgCallBase::relieve_replicas() const noexcept {
 }
 
 void PgCallBase::refuse(DbError error) noexcept {
-  if (error.kind() == DbError::Draining) error = core_->not_open();
+  if (error.kind() == DbError::Draining) error = pool_->not_open();
   const bool timed_out = error.kind() == DbError::Timeout;
   // After one timeout the other servers get no time, so that first one is the one to report.
   if (timed_out && !status_ && status_.error().kind() == DbError::Timeout) error = status_.error();
@@ -94,39 +96,39 @@ void PgCallBase::refuse(DbError error) noexcept {
   move_to(*next);
 }
 
-void PgCallBase::grant(Slot& slot) noexcept {
-  loan_ = Loan(servers_->engine(server_), slot);
+void PgCallBase::grant(PooledConnection& slot) noexcept {
+  lease_ = ErasedLease(servers_->impl(server_), slot);
   // The call may end, and take the core with it, before `begin_run` has returned.
-  const std::shared_ptr<PgCore> core = core_;
-  if (Result<void> begun = core->begin_run(*this); !begun) {
-    loan_.end(/*reusable=*/false);
+  const std::shared_ptr<PgPoolImpl> pool = pool_;
+  if (Result<void> begun = pool->begin_run(*this); !begun) {
+    lease_.end(/*reusable=*/false);
     finish(std::move(begun));
   }
 }
 
 void PgCallBase::run() noexcept {
-  const TimePoint began = loan_.slot()->since;
+  const TimePoint began = lease_.slot()->since;
   const bool writes = access_ == PgAccess::Write;
-  PgLink& link = link_of(loan_);
+  PgWorker& link = worker_of(lease_);
   use_.enter();
   Result<void> status =
       link.session().run({writes, options_.transaction, options_.isolation, &stop_, {where}},
                          [this](PgConnection& db) { return invoke(db); });
   use_.end();
-  core_->end_run(*this);
+  pool_->end_run(*this);
 
   if (!status && status.error().kind() == DbError::Cancelled && stop_.requested()) {
-    if (stop_.reason() == Stop::TimedOut) servers_->engine(server_)->count_timeout();
+    if (stop_.reason() == Stop::TimedOut) servers_->impl(server_)->count_timeout();
     const DbError error = stop_error();
     status =
         std::unexpected(status.error().outcome_unknown() ? error.with_outcome_unknown() : error);
   }
-  if (link.session().commit_timed_out()) servers_->engine(server_)->count_timeout();
-  if (const Duration held = core_->now() - began; held > core_->options().slow_call) {
-    core_->log().warn("slow {}: {} at {}", writes ? "write" : "read", describe(held),
+  if (link.session().commit_timed_out()) servers_->impl(server_)->count_timeout();
+  if (const Duration held = pool_->now() - began; held > pool_->options().slow_call) {
+    pool_->log().warn("slow {}: {} at {}", writes ? "write" : "read", describe(held),
                       describe(where));
   }
-  loan_.end(/*reusable=*/true);
+  lease_.end(/*reusable=*/true);
   relieve_replicas();
   finish(std::move(status));
 }
@@ -134,12 +136,12 @@ void PgCallBase::run() noexcept {
 DbError PgCallBase::stop_error() const {
   switch (stop_.reason()) {
     case Stop::TimedOut:
-      return core_->error(
+      return pool_->error(
           DbError::Timeout,
           fmt::format("the call at {} ran past its timeout of {}", describe(where),
-                      describe(timeout_or(options_.timeout, core_->options().run_timeout))));
-    case Stop::Abandoned: return core_->context_gone();
-    default: return core_->error(DbError::Cancelled, "the call was cancelled");
+                      describe(timeout_or(options_.timeout, pool_->options().run_timeout))));
+    case Stop::ContextDestroyed: return pool_->context_gone();
+    default: return pool_->error(DbError::Cancelled, "the call was cancelled");
   }
 }
 
@@ -150,9 +152,9 @@ void PgCallBase::finish(Result<void> status) noexcept {
 
 void PgCallBase::cancel(Stop why) noexcept {
   stop_.request(why);
-  if (core_->interrupt(*this, why) || !servers_) return;
+  if (pool_->interrupt(*this, why) || !servers_) return;
   for (std::size_t i = 0; i < servers_->pools.size(); ++i) {
-    servers_->engine(i)->withdraw(static_cast<Claim&>(*this));
+    servers_->impl(i)->withdraw(static_cast<CheckoutRequest&>(*this));
   }
 }
 

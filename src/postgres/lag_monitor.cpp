@@ -81,7 +81,7 @@ class LagMonitor::State {
   Result<std::uint64_t> read_position(const PgTarget& target, PgHandle& connection) const {
     const WaitLimit limit = WaitLimit::within(patience, &stop_);
     if (!connection) {
-      Result<PgEndpoint> endpoint = dial(target, limit);
+      Result<PgEndpoint> endpoint = connect_to_server(target, limit);
       if (!endpoint) return std::unexpected(std::move(endpoint.error()));
       connection = std::move(endpoint->connection);
     }

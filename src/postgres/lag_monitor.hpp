@@ -1,8 +1,8 @@
 #pragma once
 
-#include "core/clock.hpp"
-#include "core/thread_group.hpp"
-#include "postgres/dial.hpp"
+#include "core/async/clock.hpp"
+#include "core/thread/thread_group.hpp"
+#include "postgres/connection/connect.hpp"
 
 #include <vector>
 

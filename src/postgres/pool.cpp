@@ -1,8 +1,8 @@
-#include "core/loop.hpp"
-#include "postgres/connector.hpp"
-#include "postgres/core.hpp"
-#include "postgres/listen_connect.hpp"
-#include "postgres/listener.hpp"
+#include "core/async/completion_queue.hpp"
+#include "postgres/listen/listen_connect.hpp"
+#include "postgres/listen/listener.hpp"
+#include "postgres/pg_pool_impl.hpp"
+#include "postgres/worker_connect.hpp"
 
 namespace copool {
 namespace detail {
@@ -11,7 +11,7 @@ namespace {
 using namespace std::chrono_literals;
 
 /// How long reads pass over a replica after a connect to it has failed.
-constexpr Duration replica_rest = 5s;
+constexpr Duration replica_retry_delay = 5s;
 
 /// What is wrong with the options that `Pool` does not check, if anything is.
 std::optional<std::string> fault_in(const PgPoolOptions& options) {
@@ -33,7 +33,7 @@ std::optional<std::string> fault_in(const PgPoolOptions& options) {
 }
 
 /// Server 0 is the primary.
-Result<PgTarget> make_target(const std::shared_ptr<PgShared>& shared, std::size_t server) {
+Result<PgTarget> make_target(const std::shared_ptr<PgPoolContext>& shared, std::size_t server) {
   const PgPoolOptions& options = shared->options;
   const bool is_replica = server > 0;
   Result<ConnectionString> address =
@@ -61,7 +61,7 @@ PoolOptions make_pool_options(const asio::any_io_executor& executor, const PgPoo
     pool.name += fmt::format(" replica {}", server);
     pool.breaker = CircuitBreaker(executor,
                                   {.failure_threshold = 1,
-                                   .open_for = replica_rest,
+                                   .open_for = replica_retry_delay,
                                    .name = pool.name,
                                    .logger = pool.logger},
                                   where);
@@ -73,26 +73,26 @@ PoolOptions make_pool_options(const asio::any_io_executor& executor, const PgPoo
 
 void PgServers::close() const noexcept {
   if (lag) lag->stop();
-  for (std::size_t i = 0; i < pools.size(); ++i) engine(i)->close();
+  for (std::size_t i = 0; i < pools.size(); ++i) impl(i)->close();
 }
 
-void PgCore::attach(const asio::any_io_executor& executor) {
-  Loop& loop = Loop::of(executor);
+void PgPoolImpl::attach(const asio::any_io_executor& executor) {
+  CompletionQueue& loop = CompletionQueue::of(executor);
   clock_ = loop.clock();
   tenancy_ = loop.tenants().admit(weak_from_this());
-  shared_->on_primary_replaced = [weak = weak_from_this()] {
-    const auto core = weak.lock();
-    if (!core) return;
-    for (const auto& listener : core->live_listeners()) listener->reconnect();
+  context_->on_primary_replaced = [weak = weak_from_this()] {
+    const auto pool = weak.lock();
+    if (!pool) return;
+    for (const auto& listener : pool->live_listeners()) listener->reconnect();
   };
   const Lock lock(mutex_);
   executor_ = executor;
   alarm_ = clock_->make_alarm(executor, [weak = weak_from_this()] {
-    if (const auto core = weak.lock()) core->ring();
+    if (const auto pool = weak.lock()) pool->ring();
   });
 }
 
-Result<std::shared_ptr<const PgServers>> PgCore::begin_opening() {
+Result<std::shared_ptr<const PgServers>> PgPoolImpl::begin_opening() {
   if (const auto fault = fault_in(options())) {
     return std::unexpected(error(DbError::Other, "the option " + *fault));
   }
@@ -103,14 +103,14 @@ Result<std::shared_ptr<const PgServers>> PgCore::begin_opening() {
   if (phase_ != Phase::Closed) {
     return std::unexpected(error(DbError::Interact, "it is already open"));
   }
-  ThreadGroup& threads = Loop::of(executor_).threads();
+  ThreadGroup& threads = CompletionQueue::of(executor_).threads();
   for (std::size_t server = 0; server <= options().replicas.size(); ++server) {
-    Result<PgTarget> target = make_target(shared_, server);
+    Result<PgTarget> target = make_target(context_, server);
     if (!target) return std::unexpected(std::move(target.error()));
     servers->targets.push_back(*target);
     servers->pools.emplace_back(
-        executor_, [to = std::move(*target), &threads] { return connect_link(to, threads); },
-        make_pool_options(executor_, options(), server, made_at_), Hooks<PgLink>(), made_at_);
+        executor_, [to = std::move(*target), &threads] { return connect_worker(to, threads); },
+        make_pool_options(executor_, options(), server, made_at_), Hooks<PgWorker>(), made_at_);
   }
   try {
     if (options().max_replica_lag != no_timeout && servers->replicas() > 0) {
@@ -124,22 +124,22 @@ Result<std::shared_ptr<const PgServers>> PgCore::begin_opening() {
   return servers;
 }
 
-bool PgCore::end_opening(const PgServers& servers, bool succeeded) {
+bool PgPoolImpl::end_opening(const PgServers& servers, bool succeeded) {
   const Lock lock(mutex_);
   if (phase_ != Phase::Opening || servers_.get() != &servers) return false;
   phase_ = succeeded ? Phase::Open : Phase::Closed;
   if (!succeeded) return true;
-  for (std::size_t i = 0; i < servers.pools.size(); ++i) servers.engine(i)->start();
+  for (std::size_t i = 0; i < servers.pools.size(); ++i) servers.impl(i)->start();
   return true;
 }
 
-asio::awaitable<Result<void>> PgCore::open(std::shared_ptr<PgCore> self) {
+asio::awaitable<Result<void>> PgPoolImpl::open(std::shared_ptr<PgPoolImpl> self) {
   const Result<std::shared_ptr<const PgServers>> servers = self->begin_opening();
   if (!servers) co_return std::unexpected(servers.error());
 
   // Closes what has not opened, even if the coroutine is destroyed half way.
-  const std::shared_ptr<void> undo(nullptr, [core = self.get(), opening = servers->get()](void*) {
-    if (core->end_opening(*opening, /*succeeded=*/false)) opening->close();
+  const std::shared_ptr<void> undo(nullptr, [pool = self.get(), opening = servers->get()](void*) {
+    if (pool->end_opening(*opening, /*succeeded=*/false)) opening->close();
   });
 
   const std::size_t wanted = std::max<std::size_t>(self->options().min_idle, 1);
@@ -151,12 +151,12 @@ asio::awaitable<Result<void>> PgCore::open(std::shared_ptr<PgCore> self) {
   co_return Result<void>();
 }
 
-asio::awaitable<Result<void>> PgCore::close(std::shared_ptr<PgCore> self) {
-  const std::shared_ptr<const PgServers> servers = [&core = *self] {
-    const Lock lock(core.mutex_);
-    core.phase_ = Phase::Closed;
-    if (core.running_.empty() && core.alarm_) core.alarm_->set(never);
-    return core.servers_;
+asio::awaitable<Result<void>> PgPoolImpl::close(std::shared_ptr<PgPoolImpl> self) {
+  const std::shared_ptr<const PgServers> servers = [&pool = *self] {
+    const Lock lock(pool.mutex_);
+    pool.phase_ = Phase::Closed;
+    if (pool.running_.empty() && pool.alarm_) pool.alarm_->set(never);
+    return pool.servers_;
   }();
   if (!servers) co_return Result<void>();
 
@@ -165,7 +165,7 @@ asio::awaitable<Result<void>> PgCore::close(std::shared_ptr<PgCore> self) {
   const Duration limit = self->options().run_timeout;
   const TimePoint deadline = after(after(self->now(), limit), limit);
   const asio::cancellation_state caller = co_await asio::this_coro::cancellation_state;
-  for (const Pool<PgLink>& pool : servers->pools) {
+  for (const Pool<PgWorker>& pool : servers->pools) {
     if (caller.cancelled() != asio::cancellation_type::none) {
       co_return std::unexpected(self->error(DbError::Cancelled, "the wait was cancelled"));
     }
@@ -176,14 +176,14 @@ asio::awaitable<Result<void>> PgCore::close(std::shared_ptr<PgCore> self) {
   co_return Result<void>();
 }
 
-asio::awaitable<Result<std::size_t>> PgCore::warm_up(std::shared_ptr<PgCore> self,
-                                                     std::size_t target) {
+asio::awaitable<Result<std::size_t>> PgPoolImpl::warm_up(std::shared_ptr<PgPoolImpl> self,
+                                                         std::size_t target) {
   const std::shared_ptr<const PgServers> servers = self->servers();
   if (!servers) co_return std::unexpected(self->not_open());
 
   const asio::cancellation_state caller = co_await asio::this_coro::cancellation_state;
   std::size_t total = 0;
-  for (const Pool<PgLink>& pool : servers->pools) {
+  for (const Pool<PgWorker>& pool : servers->pools) {
     if (caller.cancelled() != asio::cancellation_type::none) {
       co_return std::unexpected(self->error(DbError::Cancelled, "the wait was cancelled"));
     }
@@ -198,7 +198,7 @@ asio::awaitable<Result<std::size_t>> PgCore::warm_up(std::shared_ptr<PgCore> sel
   co_return total;
 }
 
-std::shared_ptr<PgListenerImpl> PgCore::listen(const std::vector<std::string>& channels) {
+std::shared_ptr<PgListenerImpl> PgPoolImpl::listen(const std::vector<std::string>& channels) {
   if (const auto fault = fault_in_channels(channels)) {
     return std::make_shared<PgListenerImpl>(error(DbError::Other, *fault));
   }
@@ -211,7 +211,7 @@ std::shared_ptr<PgListenerImpl> PgCore::listen(const std::vector<std::string>& c
   return listener;
 }
 
-std::vector<std::shared_ptr<PgListenerImpl>> PgCore::live_listeners() {
+std::vector<std::shared_ptr<PgListenerImpl>> PgPoolImpl::live_listeners() {
   const Lock lock(mutex_);
   std::vector<std::shared_ptr<PgListenerImpl>> live;
   for (const auto& weak : listeners_) {
@@ -220,16 +220,16 @@ std::vector<std::shared_ptr<PgListenerImpl>> PgCore::live_listeners() {
   return live;
 }
 
-void PgCore::close_listeners() {
+void PgPoolImpl::close_listeners() {
   for (const auto& listener : live_listeners()) listener->close(not_open());
 }
 
-std::shared_ptr<const PgServers> PgCore::servers() const {
+std::shared_ptr<const PgServers> PgPoolImpl::servers() const {
   const Lock lock(mutex_);
   return phase_ == Phase::Open ? servers_ : nullptr;
 }
 
-PgPoolMetrics PgCore::metrics() const {
+PgPoolMetrics PgPoolImpl::metrics() const {
   PgPoolMetrics metrics{.replicas = std::vector<PoolMetrics>(options().replicas.size())};
   const Lock lock(mutex_);
   for (std::size_t i = 0; servers_ && i < servers_->pools.size(); ++i) {
@@ -242,22 +242,22 @@ PgPoolMetrics PgCore::metrics() const {
 
 PgPool::PgPool(const asio::any_io_executor& executor, PgPoolOptions options,
                std::source_location where)
-    : core_(std::make_shared<detail::PgCore>(std::move(options), where)) {
-  core_->attach(executor);
+    : pool_(std::make_shared<detail::PgPoolImpl>(std::move(options), where)) {
+  pool_->attach(executor);
 }
 
-asio::awaitable<Result<void>> PgPool::open() const { return detail::PgCore::open(core_); }
-asio::awaitable<Result<void>> PgPool::close() const { return detail::PgCore::close(core_); }
+asio::awaitable<Result<void>> PgPool::open() const { return detail::PgPoolImpl::open(pool_); }
+asio::awaitable<Result<void>> PgPool::close() const { return detail::PgPoolImpl::close(pool_); }
 
 asio::awaitable<Result<std::size_t>> PgPool::warm_up(std::size_t target) const {
-  return detail::PgCore::warm_up(core_, target);
+  return detail::PgPoolImpl::warm_up(pool_, target);
 }
 
 PgListener PgPool::listen(const std::vector<std::string>& channels) const {
-  return PgListener(core_->listen(channels));
+  return PgListener(pool_->listen(channels));
 }
 
-PgPoolMetrics PgPool::metrics() const { return core_->metrics(); }
-asio::any_io_executor PgPool::get_executor() const noexcept { return core_->executor(); }
+PgPoolMetrics PgPool::metrics() const { return pool_->metrics(); }
+asio::any_io_executor PgPool::get_executor() const noexcept { return pool_->executor(); }
 
 }  // namespace copool

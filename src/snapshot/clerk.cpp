@@ -1,7 +1,7 @@
 #include "snapshot/clerk.hpp"
 
-#include "sqlite/failure.hpp"
-#include "sqlite/open_files.hpp"
+#include "sqlite/connection/open_files.hpp"
+#include "sqlite/files/errors.hpp"
 
 namespace copool::detail {
 namespace {
@@ -13,7 +13,7 @@ void fail(Chore& chore, DbError error) {
 
 }  // namespace
 
-const asio::any_io_executor& Chore::home() const noexcept { return clerk_->home(); }
+const asio::any_io_executor& Chore::default_executor() const noexcept { return clerk_->home(); }
 void Chore::start() noexcept { std::shared_ptr(clerk_)->submit(*this); }
 void Chore::cancel(Stop why) noexcept { std::shared_ptr(clerk_)->cancel(*this, why); }
 
@@ -31,16 +31,16 @@ void Clerk::reset_in_child() COPOOL_ANNOTATE(no_thread_safety_analysis) {
 std::shared_ptr<Clerk> Clerk::create(const asio::any_io_executor& home,
                                      const asio::any_io_executor& blocking) {
   auto clerk = std::make_shared<Clerk>();
-  Loop& loop = Loop::of(home);
+  CompletionQueue& loop = CompletionQueue::of(home);
   clerk->lodger_.home = home;
   const auto turn = [weak = std::weak_ptr(clerk)] {
     const std::shared_ptr<Clerk> self = weak.lock();
-    return self ? self->turn() : Rest::Retire;
+    return self ? self->turn() : NextAction::Retire;
   };
   clerk->strand_.emplace(blocking, loop.threads(), turn, /*spin=*/Duration::zero());
   clerk->tenancies_ = {loop.tenants().admit(std::shared_ptr<Tenant>(clerk, &clerk->lodger_)),
                        loop.tenants().admit(clerk),
-                       blocking ? Loop::of(blocking).tenants().admit(clerk) : nullptr};
+                       blocking ? CompletionQueue::of(blocking).tenants().admit(clerk) : nullptr};
   return clerk;
 }
 
@@ -50,7 +50,7 @@ void Clerk::submit(Chore& chore) noexcept {
   {
     const Lock lock(mutex_);
     if (evicted_) {
-      refusal = stop_error(Stop::Abandoned);
+      refusal = stop_error(Stop::ContextDestroyed);
     } else if (strand_->wake()) {
       queue_.push(chore);
     } else {
@@ -78,27 +78,27 @@ Chore* Clerk::next() {
 void Clerk::set_running(Chore* chore) {
   const Lock lock(mutex_);
   running_ = chore;
-  if (evicted_ && chore != nullptr) chore->stop.request(Stop::Abandoned);
+  if (evicted_ && chore != nullptr) chore->stop.request(Stop::ContextDestroyed);
 }
 
-Rest Clerk::turn() {
+NextAction Clerk::turn() {
   Chore* const chore = next();
-  if (chore == nullptr) return Rest::Retire;
+  if (chore == nullptr) return NextAction::Retire;
   set_running(chore);
   chore->status = attempt([&] { chore->run(); });
   set_running(nullptr);
   chore->deliver();
-  return Rest::Yield;
+  return NextAction::Yield;
 }
 
 void Clerk::evict() noexcept {
   {
     const Lock lock(mutex_);
     evicted_ = true;
-    if (running_ != nullptr) running_->stop.request(Stop::Abandoned);
+    if (running_ != nullptr) running_->stop.request(Stop::ContextDestroyed);
   }
   strand_->stop();
-  while (Chore* chore = next()) fail(*chore, stop_error(Stop::Abandoned));
+  while (Chore* chore = next()) fail(*chore, stop_error(Stop::ContextDestroyed));
 }
 
 }  // namespace copool::detail

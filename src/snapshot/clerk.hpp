@@ -1,7 +1,7 @@
 #pragma once
 
-#include "core/loop.hpp"
-#include "core/strand.hpp"
+#include "core/async/completion_queue.hpp"
+#include "core/thread/worker_thread.hpp"
 #include "core/waiter_queue.hpp"
 
 #include <copool/core/error.hpp>
@@ -14,7 +14,7 @@ class Clerk;
 class Chore : public Operation, public Waiter {
  public:
   explicit Chore(std::shared_ptr<Clerk> clerk) : clerk_(std::move(clerk)) {}
-  const asio::any_io_executor& home() const noexcept final;
+  const asio::any_io_executor& default_executor() const noexcept final;
 
   /// Throws if it fails.
   virtual void run() = 0;
@@ -44,7 +44,7 @@ class Clerk final : public Tenant {
  private:
   Chore* next();
   void set_running(Chore* chore);
-  Rest turn();
+  NextAction turn();
   void evict() noexcept override;
   void reset_in_child();
 
@@ -54,7 +54,7 @@ class Clerk final : public Tenant {
     void evict() noexcept override { home = nullptr; }
     asio::any_io_executor home;
   } lodger_;
-  std::optional<Strand> strand_;
+  std::optional<WorkerThread> strand_;
 
   Mutex mutex_;
   WaiterQueue queue_ GUARDED_BY(mutex_);

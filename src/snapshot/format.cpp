@@ -1,6 +1,6 @@
 #include "snapshot/format.hpp"
 
-#include "sqlite/connect.hpp"
+#include "sqlite/storage/connect.hpp"
 
 #include <spdlog/fmt/chrono.h>
 
@@ -118,7 +118,7 @@ void drop_meta(Connection& db) { db.execute("DROP TABLE IF EXISTS main._checkpoi
 
 SnapshotInfo read_meta(const fs::path& file, const DbPoolOptions& options) {
   Result<SnapshotInfo> info = attempt([&] {
-    Session session(target_for(options, file, SQLITE_OPEN_READONLY));
+    Session session(parameters_for(options, file, SQLITE_OPEN_READONLY));
     Connection& db = session.sql();
     refuse_newer(db.query_one<std::int64_t>("SELECT format_version FROM _checkpoint_meta"), file);
     const auto [id, label, created] = db.query_one<std::tuple<std::string, Blob, std::int64_t>>(
@@ -134,7 +134,7 @@ SnapshotInfo read_meta(const fs::path& file, const DbPoolOptions& options) {
 
 Index::Index(const fs::path& folder, const DbPoolOptions& options)
     : folder_(folder),
-      session_(target_for(options, path(folder), SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE)) {
+      session_(parameters_for(options, path(folder), SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE)) {
   session_.run_script("PRAGMA synchronous = EXTRA; BEGIN");
   const auto found = session_.sql().query_one<std::int64_t>("PRAGMA user_version");
   refuse_newer(found, path(folder));

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "sqlite/files.hpp"
-#include "sqlite/session.hpp"
+#include "sqlite/connection/session.hpp"
+#include "sqlite/files/files.hpp"
 
 #include <copool/snapshot/snapshot_info.hpp>
 #include <copool/sqlite/options.hpp>

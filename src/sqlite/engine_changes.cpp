@@ -1,4 +1,4 @@
-#include "sqlite/engine.hpp"
+#include "sqlite/db_pool_impl.hpp"
 
 #include <algorithm>
 #include <boost/asio/post.hpp>
@@ -6,7 +6,7 @@
 namespace copool::detail {
 namespace {
 
-using Effect = Change::Effect;
+using Effect = LifecycleOp::Effect;
 
 DbError closed_while_waiting() {
   return {DbError::Closed, "the pool closed while the call waited"};
@@ -23,18 +23,18 @@ Scheduler::Gate gate_for(const Database& database) {
 
 }  // namespace
 
-void Engine::submit(ChangeCall& call) noexcept {
+void DbPoolImpl::submit(LifecycleCall& call) noexcept {
   const Effect effect = call.change->effect();
   if (effect == Effect::Opens) prepare_sqlite_for_fork();
   Step step(*this);
-  if (seat_of(call.origin)) {
+  if (worker_of(call.origin)) {
     step.fail(call, {DbError::Interact,
                      "a pool cannot be closed, reopened or replaced from inside "
                      "one of its closures, whose end it would wait for"});
   } else if (effect == Effect::Closes && (evicted_ || (!attached_ && changes_.empty()))) {
     step.deliver(call);
   } else if (evicted_) {
-    step.fail(call, stop_error(Stop::Abandoned));
+    step.fail(call, stop_error(Stop::ContextDestroyed));
   } else if (effect == Effect::Keeps && !accepting_) {
     step.fail(call, closed_error());
   } else {
@@ -42,7 +42,8 @@ void Engine::submit(ChangeCall& call) noexcept {
   }
 }
 
-void Engine::add_change(Step& step, std::unique_ptr<Change> change, ChangeCall* caller) {
+void DbPoolImpl::add_change(Step& step, std::unique_ptr<LifecycleOp> change,
+                            LifecycleCall* caller) {
   const Effect effect = change->effect();
   if (effect == Effect::Closes) {
     while (Job* job = scheduler_.pop_before(Scheduler::no_barrier)) {
@@ -64,17 +65,17 @@ void Engine::add_change(Step& step, std::unique_ptr<Change> change, ChangeCall* 
     pending.deadline = effect == Effect::Closes ? drain_deadline(step.now)
                                                 : after(step.now, caller->options.timeout);
     if (pending.deadline <= step.now) pending.stop.request(Stop::TimedOut);
-    ring_by(pending.deadline);
+    fire_by(pending.deadline);
   }
   changes_moved();
 }
 
-TimePoint Engine::drain_deadline(TimePoint start) const noexcept {
-  const Duration run = std::max(setting_.options.run_timeout, Duration(1));
+TimePoint DbPoolImpl::drain_deadline(TimePoint start) const noexcept {
+  const Duration run = std::max(context_.options.run_timeout, Duration(1));
   return after(after(start, run), run);
 }
 
-void Engine::changes_moved() {
+void DbPoolImpl::changes_moved() {
   scheduler_.set_barrier(changes_.empty() ? Scheduler::no_barrier : changes_.front().ticket);
   accepting_ = attached_;
   for (const PendingChange& pending : changes_) {
@@ -91,13 +92,13 @@ void Engine::changes_moved() {
   }
 }
 
-void Engine::cancel(ChangeCall& call, Stop why) noexcept {
+void DbPoolImpl::cancel(LifecycleCall& call, Stop why) noexcept {
   Step step(*this);
   const auto pending = std::ranges::find(changes_, &call, &PendingChange::caller);
   if (pending != changes_.end()) stop_change(step, pending, why);
 }
 
-void Engine::stop_change(Step& step, std::list<PendingChange>::iterator pending, Stop why) {
+void DbPoolImpl::stop_change(Step& step, std::list<PendingChange>::iterator pending, Stop why) {
   pending->deadline = never;
   if (pending->effect == Effect::Closes) {
     // The closing goes on without its caller.
@@ -112,29 +113,29 @@ void Engine::stop_change(Step& step, std::list<PendingChange>::iterator pending,
   }
 }
 
-void Engine::expire_changes(Step& step) {
+void DbPoolImpl::expire_changes(Step& step) {
   for (auto next = changes_.begin(); next != changes_.end();) {
     const auto pending = next++;
     if (pending->drain_deadline <= step.now) {
       pending->stop.request(Stop::TimedOut);
     } else {
-      ring_by(pending->drain_deadline);
+      fire_by(pending->drain_deadline);
     }
     if (pending->deadline <= step.now) {
       stop_change(step, pending, Stop::TimedOut);
     } else {
-      ring_by(pending->deadline);
+      fire_by(pending->deadline);
     }
   }
 }
 
-bool Engine::change_can_go_on() const {
+bool DbPoolImpl::change_can_go_on() const {
   const PendingChange& pending = changes_.front();
   return pending.phase == PendingChange::Phase::Queued || pending.stop.requested() ||
          (scheduler_.drained() && syncs_.idle());
 }
 
-Rest Engine::change_turn() {
+NextAction DbPoolImpl::change_turn() {
   using Phase = PendingChange::Phase;
   while (true) {
     PendingChange* pending = nullptr;
@@ -145,7 +146,7 @@ Rest Engine::change_turn() {
       Step step(*this);
       if (changes_.empty() || !change_can_go_on()) {
         change_strand_awake_ = false;
-        return changes_.empty() ? Rest::Retire : Rest::UntilWoken;
+        return changes_.empty() ? NextAction::Retire : NextAction::Sleep;
       }
       pending = &changes_.front();
       applying = pending->phase == Phase::Draining;
@@ -154,12 +155,12 @@ Rest Engine::change_turn() {
       if (pending->caller != nullptr) asked = pending->caller->options;
     }
 
-    const Errand errand{setting_, pending->stop, asked};
+    const OperationContext operation{context_, pending->stop, asked};
     Result<void> status = attempt([&] {
       if (drain_timed_out && pending->stop.requested()) throw SqlError(drain_timeout());
       throw_if_stopped(pending->stop);
-      applying ? pending->change->apply(storage_, corrupt_, errand)
-               : pending->change->prepare(storage_, errand);
+      applying ? pending->change->apply(current_, corrupt_, operation)
+               : pending->change->prepare(current_, operation);
     });
     // A migration or on_connect that was stopped fails with SQLite's bare "interrupted".
     if (!status && status.error().sqlite_code() == SQLITE_INTERRUPT && pending->stop.requested()) {
@@ -173,41 +174,41 @@ Rest Engine::change_turn() {
     Step step(*this);
     pending->phase = Phase::Draining;
     if (pending->effect != Effect::Closes) pending->drain_deadline = drain_deadline(step.now);
-    ring_by(pending->drain_deadline);
+    fire_by(pending->drain_deadline);
   }
 }
 
-void Engine::finish_change(PendingChange& pending, Result<void> status) {
+void DbPoolImpl::finish_change(PendingChange& pending, Result<void> status) {
   pending.change.reset();
-  const Database* const database = storage_.database();
+  const Database* const database = current_.database();
   if (database == nullptr) {
     for (std::size_t i = 0; i < change_strand(); ++i) strands_[i].retire();
   }
-  if (storage_.damage() && !corrupt_) setting_.log.error("{}", storage_.damage()->message());
+  if (current_.damage() && !corrupt_) context_.log.error("{}", current_.damage()->message());
 
   // A swap that got as far as its rename has a new, sound database, whatever failed after it.
   const bool renewed = database != nullptr && (status || status.error().outcome_unknown());
-  if (renewed) setting_.feed->publish(Footprint::everything());
-  setting_.feed->publish_state(!storage_.path().empty());
+  if (renewed) context_.notifier->publish(TableSet::everything());
+  context_.notifier->publish_state(!current_.path().empty());
 
   Step step(*this);
-  path_ = storage_.path();
+  path_ = current_.path();
   attached_ = !path_.empty();
   if (attached_) closed_by_fork_.reset();
   mode_ = database != nullptr ? database->mode() : JournalMode::Unknown;
   scheduler_.set_gate(database != nullptr ? gate_for(*database) : Scheduler::Gate::Wait);
 
-  if (storage_.damage()) {
-    set_corrupt(storage_.damage());
+  if (current_.damage()) {
+    set_corrupt(current_.damage());
   } else if (renewed) {
     set_corrupt(std::nullopt);
   }
 
-  if (database == nullptr || setting_.options.read_only) {
+  if (database == nullptr || context_.options.read_only) {
     next_optimize_ = never;
   } else if (next_optimize_ == never) {
-    next_optimize_ = after(step.now, setting_.options.optimize_interval);
-    ring_by(next_optimize_);
+    next_optimize_ = after(step.now, context_.options.optimize_interval);
+    fire_by(next_optimize_);
   }
 
   if (pending.caller != nullptr) {
@@ -218,17 +219,17 @@ void Engine::finish_change(PendingChange& pending, Result<void> status) {
   changes_moved();
 }
 
-void Engine::mark_corrupt(const DbError& cause) {
+void DbPoolImpl::mark_corrupt(const DbError& cause) {
   {
     Step step(*this);
     if (corrupt_) return;
     set_corrupt(cause);
   }
-  setting_.feed->publish_state();
-  setting_.log.error("calls are refused until a reopen, reset or restore: {}", cause.message());
+  context_.notifier->publish_state();
+  context_.log.error("calls are refused until a reopen, reset or restore: {}", cause.message());
 }
 
-void Engine::set_corrupt(std::optional<DbError> cause) {
+void DbPoolImpl::set_corrupt(std::optional<DbError> cause) {
   damage_ = std::move(cause);
   const bool corrupt = damage_.has_value();
   if (corrupt_.exchange(corrupt) == corrupt || !corruption_callback_ || evicted_) return;
@@ -236,7 +237,7 @@ void Engine::set_corrupt(std::optional<DbError> cause) {
   if (unannounced_.size() == 1) post_announcement();
 }
 
-void Engine::post_announcement() {
+void DbPoolImpl::post_announcement() {
   // One at a time, so that they keep their order on an executor with many threads.
   asio::post(executor_, [self = shared_from_this()] {
     std::shared_ptr<Callback<bool>> callback;
@@ -248,7 +249,7 @@ void Engine::post_announcement() {
     }
     if (callback) {
       if (const Result<void> told = attempt([&] { return callback->run(corrupt); }); !told) {
-        self->setting_.log.error("in the corruption callback, {}", told.error().message());
+        self->context_.log.error("in the corruption callback, {}", told.error().message());
       }
     }
     const Lock lock(self->mutex_);
@@ -257,32 +258,32 @@ void Engine::post_announcement() {
   });
 }
 
-void Engine::set_corruption_callback(Callback<bool> callback) {
+void DbPoolImpl::set_corruption_callback(Callback<bool> callback) {
   // The old one may hold the pool's last handle, so it is destroyed without the lock.
   auto other = callback ? std::make_shared<Callback<bool>>(std::move(callback)) : nullptr;
   const Lock lock(mutex_);
   corruption_callback_.swap(other);
 }
 
-void Engine::release() noexcept {
+void DbPoolImpl::release() noexcept {
   Step step(*this);
   if ((self_ || attached_) && !evicted_) add_change(step, make_close(), nullptr);
 }
 
-void Engine::evict(bool home) noexcept {
+void DbPoolImpl::evict(bool home) noexcept {
   const std::scoped_lock one_at_a_time(eviction_mutex_);
   {
     Step step(*this);
     if (!std::exchange(evicted_, true)) add_change(step, make_close(), nullptr);
     for (PendingChange& pending : changes_) {
-      if (pending.effect != Effect::Closes) pending.stop.request(Stop::Abandoned);
+      if (pending.effect != Effect::Closes) pending.stop.request(Stop::ContextDestroyed);
     }
-    for (SeatId seat = 0; seat < scheduler_.seats().size(); ++seat) {
-      if (scheduler_.seats()[seat].job != nullptr) stop_running(seat, Stop::Abandoned);
+    for (WorkerId worker = 0; worker < scheduler_.workers().size(); ++worker) {
+      if (scheduler_.workers()[worker].job != nullptr) stop_running(worker, Stop::ContextDestroyed);
     }
   }
   // The blocking executor may never run again, so what is left is done here.
-  for (Strand& strand : strands_) strand.stop();
+  for (WorkerThread& strand : strands_) strand.stop();
   sync_turn();
   change_turn();
 

@@ -1,6 +1,6 @@
 // What becomes of a pool, and of its calls, in a child process.
 
-#include "sqlite/engine.hpp"
+#include "sqlite/db_pool_impl.hpp"
 
 namespace copool::detail {
 namespace {
@@ -16,19 +16,19 @@ void abandon_and_renew(T& object, Args&&... args) {
 bool Call::fail_after_fork() noexcept {
   forget_queue();
   ticket = 0;
-  std::construct_at(&status, std::unexpect, interrupted_by_fork(lane != Lane::Read));
+  std::construct_at(&status, std::unexpect, interrupted_by_fork(kind != CallKind::Read));
   return true;
 }
 
-bool ChangeCall::fail_after_fork() noexcept {
+bool LifecycleCall::fail_after_fork() noexcept {
   status = std::unexpected(interrupted_by_fork(/*writes=*/true));
   return true;
 }
 
-void Engine::reset_in_child() COPOOL_ANNOTATE(no_thread_safety_analysis) {
-  const bool at_rest = changes_.empty() && std::ranges::none_of(scheduler_.seats(), [](auto& seat) {
-                         return seat.job != nullptr;
-                       });
+void DbPoolImpl::reset_in_child() COPOOL_ANNOTATE(no_thread_safety_analysis) {
+  const bool at_rest =
+      changes_.empty() && std::ranges::none_of(scheduler_.workers(),
+                                               [](auto& worker) { return worker.job != nullptr; });
   // A database in memory has no locks, so the child can keep its copy.
   const bool keeps =
       at_rest && (!attached_ || (mode_ == JournalMode::Memory && !database().has_files()));
@@ -43,9 +43,9 @@ void Engine::reset_in_child() COPOOL_ANNOTATE(no_thread_safety_analysis) {
 
   // Closing a connection here could roll back the parent's transaction, or delete its WAL.
   if (attached_) closed_by_fork_ = open_at_fork(path_);
-  abandon_and_renew(storage_, setting_);
+  abandon_and_renew(current_, context_);
   abandon_and_renew(changes_);
-  for (Meter& meter : setting_.meters) abandon_and_renew(meter);
+  for (MetricsRecorder& recorder : context_.recorders) abandon_and_renew(recorder);
   attached_ = accepting_ = false;
   corrupt_ = false;
   damage_.reset();
@@ -53,12 +53,12 @@ void Engine::reset_in_child() COPOOL_ANNOTATE(no_thread_safety_analysis) {
   next_optimize_ = never;
 
   ForkHandler::defer([weak = weak_from_this()] {
-    if (const std::shared_ptr<Engine> engine = weak.lock()) engine->announce_fork();
+    if (const std::shared_ptr<DbPoolImpl> impl = weak.lock()) impl->announce_fork();
   });
 }
 
-void Engine::announce_fork() {
-  setting_.feed->publish_state(/*open=*/false);
+void DbPoolImpl::announce_fork() {
+  context_.notifier->publish_state(/*open=*/false);
   const Step step(*this);
   changes_moved();
 }

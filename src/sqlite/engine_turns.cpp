@@ -1,5 +1,5 @@
-#include "sqlite/engine.hpp"
-#include "sqlite/transaction.hpp"
+#include "sqlite/db_pool_impl.hpp"
+#include "sqlite/run/transaction.hpp"
 
 #include <algorithm>
 
@@ -23,8 +23,8 @@ thread_local Origin current_closure;
 /// Marks this thread as running `call`, so that calls made by its closure can be told apart.
 class Running {
  public:
-  Running(const Engine& engine, Call& call) : call_(call) {
-    current_closure = {&engine, call.ticket};
+  Running(const DbPoolImpl& impl, Call& call) : call_(call) {
+    current_closure = {&impl, call.ticket};
     call.use.enter();
   }
   Running(const Running&) = delete;
@@ -40,38 +40,38 @@ class Running {
 
 }  // namespace
 
-Origin Engine::running_here() noexcept { return current_closure; }
+Origin DbPoolImpl::running_here() noexcept { return current_closure; }
 
-Rest Engine::seat_turn(SeatId seat) {
+NextAction DbPoolImpl::seat_turn(WorkerId worker) {
   TimePoint started = clock_->now();
   const TimePoint turn_ends = shares_threads_ ? started + shared_turn : never;
-  Rest rest = Rest::UntilWoken;
+  NextAction rest = NextAction::Sleep;
   Call* call = nullptr;
   {
     Step step(*this, started);
     deliver_held(step);
-    call = take(step, seat, turn_ends, rest);
+    call = take(step, worker, turn_ends, rest);
   }
 
   // Each step ends one call and takes the next, with no trip through the event loop.
   Batch batch;
   while (call != nullptr) {
-    if (seat == writer_seat) {
+    if (worker == writer_id) {
       batch.assign(1, call);
       write(batch, started);
-    } else if (Call* const last = read_in_one_snapshot(seat, *call, started, turn_ends)) {
+    } else if (Call* const last = read_in_one_snapshot(worker, *call, started, turn_ends)) {
       batch.assign(1, last);
     } else {
-      return Rest::UntilWoken;
+      return NextAction::Sleep;
     }
     {
       Step step(*this);
       started = step.now;
-      check_in(seat, step.now);
-      scheduler_.release(seat, step.now);
-      if (!hand_over(step, batch) || !syncs_.suits_writer(scheduler_.has_startable(Lane::Write)) ||
-          !syncs_.begin()) {
-        call = take(step, seat, turn_ends, rest);
+      check_in(worker, step.now);
+      scheduler_.release(worker, step.now);
+      if (!hand_over(step, batch) ||
+          !syncs_.suits_writer(scheduler_.has_startable(CallKind::Write)) || !syncs_.begin()) {
+        call = take(step, worker, turn_ends, rest);
         continue;
       }
     }
@@ -79,33 +79,33 @@ Rest Engine::seat_turn(SeatId seat) {
     Step step(*this);
     started = step.now;
     deliver_synced(step, synced);
-    call = take(step, seat, turn_ends, rest);
+    call = take(step, worker, turn_ends, rest);
   }
   return rest;
 }
 
-Call* Engine::take(Step& step, SeatId seat, TimePoint turn_ends, Rest& rest) {
+Call* DbPoolImpl::take(Step& step, WorkerId worker, TimePoint turn_ends, NextAction& rest) {
   if (step.now > turn_ends) {
-    rest = Rest::Yield;
+    rest = NextAction::Yield;
     return nullptr;
   }
-  Call* const call = refusing() ? nullptr : call_of(scheduler_.take(seat, step.now));
+  Call* const call = refusing() ? nullptr : call_of(scheduler_.take(worker, step.now));
   if (call != nullptr) {
     check_out(*call, step.now);
   } else if (refusing()) {
-    scheduler_.park(seat);
-  } else if (scheduler_.seats()[seat].state == Scheduler::Seat::State::Watching) {
-    rest = Rest::Briefly;
+    scheduler_.park(worker);
+  } else if (scheduler_.workers()[worker].state == Scheduler::Worker::State::Standby) {
+    rest = NextAction::SleepBriefly;
   }
   return call;
 }
 
-Call* Engine::take_follower(SeatId seat, TimePoint now) {
+Call* DbPoolImpl::take_next_in_transaction(WorkerId worker, TimePoint now) {
   if (refusing()) return nullptr;
-  const Scheduler::Seat& place = scheduler_.seats()[seat];
+  const Scheduler::Worker& place = scheduler_.workers()[worker];
   const Call& last = *call_of(place.job);
   const Duration held = now - place.started;
-  Call* const call = call_of(scheduler_.take_follower(seat, now));
+  Call* const call = call_of(scheduler_.take_next_in_transaction(worker, now));
   if (call != nullptr) {
     check_in(last, held);
     check_out(*call, now);
@@ -113,114 +113,117 @@ Call* Engine::take_follower(SeatId seat, TimePoint now) {
   return call;
 }
 
-void Engine::check_out(Call& call, TimePoint now) {
-  if (Job* const next = scheduler_.first(call.lane)) prefetch_operation(call_of(next));
-  Meter& meter = setting_.meter(call.lane);
-  meter.checked_out(now - call.arrived);
-  meter.set_waiters(scheduler_.waiting(call.lane));
+void DbPoolImpl::check_out(Call& call, TimePoint now) {
+  if (Job* const next = scheduler_.first(call.kind)) prefetch_operation(call_of(next));
+  MetricsRecorder& recorder = context_.recorder(call.kind);
+  recorder.checked_out(now - call.arrived);
+  recorder.set_waiters(scheduler_.waiting(call.kind));
   const TimePoint deadline = run_deadline(call, now);
-  deadline <= now ? void(call.stop.request(Stop::TimedOut)) : ring_by(deadline);
+  deadline <= now ? void(call.stop.request(Stop::TimedOut)) : fire_by(deadline);
 }
 
-void Engine::check_in(const Call& call, Duration held) {
-  Meter& meter = setting_.meter(call.lane);
-  meter.checked_in(held);
-  if (!call.status && call.stop.reason() == Stop::TimedOut) meter.timed_out();
+void DbPoolImpl::check_in(const Call& call, Duration held) {
+  MetricsRecorder& recorder = context_.recorder(call.kind);
+  recorder.checked_in(held);
+  if (!call.status && call.stop.reason() == Stop::TimedOut) recorder.timed_out();
 }
 
-void Engine::check_in(SeatId seat, TimePoint now) {
-  const Scheduler::Seat& place = scheduler_.seats()[seat];
+void DbPoolImpl::check_in(WorkerId worker, TimePoint now) {
+  const Scheduler::Worker& place = scheduler_.workers()[worker];
   check_in(*call_of(place.job), now - place.started);
 }
 
-Call* Engine::read_in_one_snapshot(SeatId seat, Call& first, TimePoint started,
-                                   TimePoint turn_ends) {
+Call* DbPoolImpl::read_in_one_snapshot(WorkerId worker, Call& first, TimePoint started,
+                                       TimePoint turn_ends) {
   Call* call = &first;
   while (true) {
     {
       const Running running(*this, *call);
-      run_read(database(), seat, *call);
+      run_read(database(), worker, *call);
     }
-    if (database().existing(seat) == nullptr && leave_to_open_reader(seat, *call)) return nullptr;
+    if (database().existing(worker) == nullptr && leave_to_open_reader(worker, *call))
+      return nullptr;
     const TimePoint now = clock_->now();
     review(*call, now - std::exchange(started, now));
     if (!call->status || call->shares == Shares::Nothing || now > turn_ends ||
-        !database().existing(seat)->shareable()) {
+        !database().existing(worker)->shareable()) {
       break;
     }
     {
       // One read for another gives nobody cause to wake, so most need no step.
       const Lock lock(mutex_);
-      Call* const follower = take_follower(seat, now);
+      Call* const follower = take_next_in_transaction(worker, now);
       if (follower == nullptr) break;
       held_.push_back(std::exchange(call, follower));
       if (scheduler_.may_hold_results(held_.size())) continue;
     }
     const Step delivery(*this, now);
   }
-  clean_up(seat, *call);
+  clean_up(worker, *call);
   return call;
 }
 
 /// A process that has run out of descriptors can still serve reads with the readers that it has.
-bool Engine::leave_to_open_reader(SeatId seat, Call& call) {
-  if (call.lane != Lane::Read || primary(call.status.error().sqlite_code()) != SQLITE_CANTOPEN ||
-      checkout_timeout(call) == Duration::zero() || setting_.meter(Lane::Read).read().total == 0) {
+bool DbPoolImpl::leave_to_open_reader(WorkerId worker, Call& call) {
+  if (call.kind != CallKind::Read ||
+      primary(call.status.error().sqlite_code()) != SQLITE_CANTOPEN ||
+      checkout_timeout(call) == Duration::zero() ||
+      context_.recorder(CallKind::Read).read().total == 0) {
     return false;
   }
-  setting_.strictness.warn(call.status.error().message(), {},
+  context_.strictness.warn(call.status.error().message(), {},
                            {.name = "reads wait for the readers that are open"});
   Step step(*this);
   if (call.stop.requested()) return false;
   call.status = {};
-  check_in(seat, step.now);
-  scheduler_.put_back(seat, step.now + reconnect_pause);
-  ring_by(std::min(call.deadline, step.now + reconnect_pause));
+  check_in(worker, step.now);
+  scheduler_.put_back(worker, step.now + reconnect_pause);
+  fire_by(std::min(call.deadline, step.now + reconnect_pause));
   return true;
 }
 
-void Engine::write(Batch& batch, TimePoint started) {
+void DbPoolImpl::write(Batch& batch, TimePoint started) {
   batch.front()->shares == Shares::Transaction ? write_batch(batch, started)
                                                : write_in_one_run(batch, started);
-  Session* const writer = database().existing(writer_seat);
+  Session* const writer = database().existing(writer_id);
   Checkpointer& checkpointer = database().checkpointer();
   if (writer != nullptr) {
-    writer->unpin();
-    checkpointer.retry_truncation(*writer, setting_.options.busy_timeout);
+    writer->release_read_lock();
+    checkpointer.retry_truncation(*writer, context_.options.busy_timeout);
   }
   // Such a closure may have displaced the hook that reports the size of the WAL.
-  if (writer == nullptr || writer->lent()) checkpointer.measure_file();
+  if (writer == nullptr || writer->handle_exposed()) checkpointer.measure_file();
   // A connection reads the statistics only when it reads the schema.
   if (std::exchange(statistics_changed_, false)) database().renew_readers();
   if (checkpointer.overdue()) restart_wal();
 }
 
-void Engine::write_in_one_run(Batch& batch, TimePoint started) {
+void DbPoolImpl::write_in_one_run(Batch& batch, TimePoint started) {
   const TimePoint ends = started + (shares_threads_ ? shared_turn : batch_time);
   for (bool following = false;; following = true) {
     started = write_alone(*batch.front(), started, following);
     if (!batch.front()->status || started > ends || database().checkpointer().overdue()) return;
     Step step(*this, started);
-    Call* const follower = take_follower(writer_seat, step.now);
+    Call* const follower = take_next_in_transaction(writer_id, step.now);
     if (follower == nullptr) return;
     hand_over(step, batch);
     batch.front() = follower;
   }
 }
 
-TimePoint Engine::write_alone(Call& call, TimePoint started, bool following) {
+TimePoint DbPoolImpl::write_alone(Call& call, TimePoint started, bool following) {
   {
     const Running running(*this, call);
     run_write(database(), call, following);
   }
-  if (call.status) setting_.commits.add(1);
+  if (call.status) context_.commits.add(1);
   const TimePoint ended = clock_->now();
   review(call, ended - started);
-  clean_up(writer_seat, call);
+  clean_up(writer_id, call);
   return ended;
 }
 
-void Engine::write_batch(Batch& batch, TimePoint started) {
+void DbPoolImpl::write_batch(Batch& batch, TimePoint started) {
   const TimePoint closes = started + (shares_threads_ ? shared_turn : batch_time);
   bool alive = true;
   while (true) {
@@ -232,18 +235,18 @@ void Engine::write_batch(Batch& batch, TimePoint started) {
     const TimePoint now = clock_->now();
     review(member, now - std::exchange(started, now));
     if (!alive || now > closes || member.stop.requested() ||
-        !database().existing(writer_seat)->shareable()) {
+        !database().existing(writer_id)->shareable()) {
       break;
     }
     const Lock lock(mutex_);
-    Call* const follower = take_follower(writer_seat, now);
+    Call* const follower = take_next_in_transaction(writer_id, now);
     if (follower == nullptr) break;
     batch.push_back(follower);
   }
 
   const Result<void> committed = alive ? commit(database()) : batch.back()->status;
-  clean_up(writer_seat, *batch.back());
-  if (alive && committed) return setting_.commits.add(1);
+  clean_up(writer_id, *batch.back());
+  if (alive && committed) return context_.commits.add(1);
 
   if (alive && (committed.error().outcome_unknown() || batch.size() == 1)) {
     for (Call* member : batch) {
@@ -254,27 +257,27 @@ void Engine::write_batch(Batch& batch, TimePoint started) {
   // Nothing was stored. The member that caused this keeps its error, and the others run again,
   // failed ones too, since their errors may have rested on rows that are now gone.
   const std::span again(batch.data(), batch.size() - (alive ? 0 : 1));
-  for (Call* member : again) member->stop.unseal();
+  for (Call* member : again) member->stop.cancel_commit();
   for (Call* member : again) {
     write_alone(*member, retake(*member));
   }
 }
 
-TimePoint Engine::retake(Call& call) {
+TimePoint DbPoolImpl::retake(Call& call) {
   Step step(*this);
-  check_in(writer_seat, step.now);
-  scheduler_.retake(writer_seat, call, step.now);
+  check_in(writer_id, step.now);
+  scheduler_.retake(writer_id, call, step.now);
   check_out(call, step.now);
-  if (evicted_) call.stop.request(Stop::Abandoned);
+  if (evicted_) call.stop.request(Stop::ContextDestroyed);
   return step.now;
 }
 
-void Engine::review(Call& call, Duration held) {
-  if (held > setting_.options.slow_call && call.lane != Lane::Errand) {
-    setting_.log.warn("slow {}: {} at {}", call.lane == Lane::Write ? "write" : "read",
+void DbPoolImpl::review(Call& call, Duration held) {
+  if (held > context_.options.slow_call && call.kind != CallKind::Maintenance) {
+    context_.log.warn("slow {}: {} at {}", call.kind == CallKind::Write ? "write" : "read",
                       describe(held), describe(call.request.where));
   }
-  if (call.status || call.stop.seal()) return;
+  if (call.status || call.stop.begin_commit()) return;
 
   // Whatever a stopped closure made of its interruption, the caller hears why it was stopped.
   const DbError& error = call.status.error();
@@ -285,28 +288,28 @@ void Engine::review(Call& call, Duration held) {
           : DbError(DbError::Timeout,
                     fmt::format("the run timeout of {} passed in the call at {} on {}",
                                 describe(run_timeout(call)), describe(call.request.where),
-                                setting_.log.name())));
+                                context_.log.name())));
 }
 
-void Engine::clean_up(SeatId seat, const Call& call) {
-  Session* const session = database().existing(seat);
+void DbPoolImpl::clean_up(WorkerId worker, const Call& call) {
+  Session* const session = database().existing(worker);
   if (session == nullptr) {
     // It could not connect.
     if (call.status.error().kind() == DbError::Corrupt) mark_corrupt(call.status.error());
     return;
   }
-  session->obey(nullptr);
-  if (!session->pinned()) session->rollback();
+  session->set_stop_flag(nullptr);
+  if (!session->keeps_read_lock()) session->rollback();
   if (session->damage()) mark_corrupt(*session->damage());
-  if (session->failed_sync() && seat == writer_seat) {
+  if (session->failed_sync() && worker == writer_id) {
     database().sync_fault().record(*session->failed_sync());
   }
   // An errand's connection is not kept, so that each reads the disk and not a cache.
-  if (session->spent() || seat == errand_seat) database().discard(seat);
+  if (session->must_replace() || worker == maintenance_id) database().discard(worker);
 }
 
-bool Engine::hand_over(Step& step, Batch& batch) {
-  if (batch.front()->lane == Lane::Read) {
+bool DbPoolImpl::hand_over(Step& step, Batch& batch) {
+  if (batch.front()->kind == CallKind::Read) {
     held_.push_back(batch.front());
     return false;
   }
@@ -315,19 +318,19 @@ bool Engine::hand_over(Step& step, Batch& batch) {
            !call->request.options.transaction;
   };
   // An error such as a duplicate key may rest on rows that are not on disk yet, so it waits too.
-  const bool needs_sync = batch.front()->lane == Lane::Write && database().shares_sync() &&
+  const bool needs_sync = batch.front()->kind == CallKind::Write && database().shares_sync() &&
                           (std::ranges::any_of(batch, committed) ||
                            (!syncs_.idle() && !batch.front()->stop.requested()));
   for (Call* call : batch) needs_sync ? syncs_.add(*call) : step.deliver(*call);
   return needs_sync;
 }
 
-void Engine::deliver_held(Step& step) {
+void DbPoolImpl::deliver_held(Step& step) {
   for (Call* call : held_) step.deliver(*call);
   held_.clear();
 }
 
-Rest Engine::sync_turn() {
+NextAction DbPoolImpl::sync_turn() {
   bool began = false;
   {
     Step step(*this);
@@ -338,14 +341,14 @@ Rest Engine::sync_turn() {
     const Result<void> synced = database().sync();
     Step step(*this);
     deliver_synced(step, synced);
-    if (shares_threads_ && !evicted_) return Rest::Yield;
+    if (shares_threads_ && !evicted_) return NextAction::Yield;
     began = syncs_.begin();
     if (!began) syncs_.rest();
   }
-  return Rest::UntilWoken;
+  return NextAction::Sleep;
 }
 
-void Engine::deliver_synced(Step& step, const Result<void>& synced) {
+void DbPoolImpl::deliver_synced(Step& step, const Result<void>& synced) {
   for (Job* job : syncs_.covered()) {
     Call& call = *call_of(job);
     if (call.status && !synced) {
@@ -359,7 +362,7 @@ void Engine::deliver_synced(Step& step, const Result<void>& synced) {
   syncs_.end();
 }
 
-void Engine::restart_wal() {
+void DbPoolImpl::restart_wal() {
   Checkpointer& checkpointer = database().checkpointer();
   bool has_long_read = false;
   {
@@ -371,13 +374,13 @@ void Engine::restart_wal() {
   // begun, so the wait is as long as any read that is not a long one.
   if (!has_long_read) {
     std::ignore = attempt([&] {
-      checkpointer.restart(database().session(writer_seat, nullptr), long_read,
-                           setting_.options.busy_timeout);
+      checkpointer.restart(database().session(writer_id, nullptr), long_read,
+                           context_.options.busy_timeout);
     });
   }
   if (checkpointer.too_large()) {
     checkpointer.postpone();
-    setting_.log.warn(
+    context_.log.warn(
         "the WAL has grown to {} MiB, because a long read or a backup keeps it from "
         "starting over",
         checkpointer.largest() >> 20);

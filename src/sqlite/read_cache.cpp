@@ -1,29 +1,29 @@
 #include <copool/sqlite/read_cache.hpp>
 
-#include "sqlite/engine.hpp"
-#include "sqlite/read_set.hpp"
+#include "sqlite/connection/read_set.hpp"
+#include "sqlite/db_pool_impl.hpp"
 
 #include <unordered_map>
 
 namespace copool::detail {
 
 /// One query for one key, and those who wait for it.
-struct Flight {
+struct PendingLoad {
   CacheKey key;
   TimePoint began;
   /// What has changed since then. Which of it matters is known only when the query has ended.
-  Footprint changed;
+  TableSet changed;
   WaiterQueue waiters;
 };
 
 /// The entries and the running queries of a `ReadCache`. Thread-safe.
-class Cache final : public Listener, public std::enable_shared_from_this<Cache> {
+class Cache final : public CommitListener, public std::enable_shared_from_this<Cache> {
  public:
-  Cache(std::shared_ptr<Engine> engine, ReadCacheOptions options, CacheHandle::Load load)
-      : engine_(std::move(engine)), options_(options), load_(std::move(load)) {
-    engine_->feed()->add(*this, Feed::Turn::First);
+  Cache(std::shared_ptr<DbPoolImpl> impl, ReadCacheOptions options, CacheHandle::Load load)
+      : impl_(std::move(impl)), options_(options), load_(std::move(load)) {
+    impl_->notifier()->add(*this, CommitNotifier::NotifyOrder::First);
   }
-  ~Cache() { engine_->feed()->remove(*this); }
+  ~Cache() { impl_->notifier()->remove(*this); }
 
   void look_up(LookupBase& lookup) {
     Query query;
@@ -38,12 +38,12 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
         return finish(lookup, entry->value);
       }
       ++metrics_.misses;
-      const auto [at, fresh] = flights_.try_emplace(lookup.key_);
-      Flight& flight = at->second;
-      lookup.flight_ = &flight;
-      lookup.late_ = !flight.changed.empty();
-      flight.waiters.push(lookup);
-      if (fresh) query = prepare(flight);
+      const auto [at, fresh] = pending_loads_.try_emplace(lookup.key_);
+      PendingLoad& pending = at->second;
+      lookup.pending_ = &pending;
+      lookup.late_ = !pending.changed.empty();
+      pending.waiters.push(lookup);
+      if (fresh) query = prepare(pending);
     }
     launch(std::move(query));
   }
@@ -51,21 +51,21 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
   void withdraw(LookupBase& lookup, Stop why) {
     const Lock lock(mutex_);
     if (!lookup.queued()) return;
-    lookup.flight_->waiters.remove(lookup);
+    lookup.pending_->waiters.remove(lookup);
     finish(lookup, std::unexpected(stop_error(why)));
   }
 
   void erase(const CacheKey& key) {
     const Lock lock(mutex_);
     if (const auto entry = by_key_.find(key); entry != by_key_.end()) drop(entry->second);
-    if (const auto flight = flights_.find(key); flight != flights_.end()) {
-      flight->second.changed.all = true;
+    if (const auto pending = pending_loads_.find(key); pending != pending_loads_.end()) {
+      pending->second.changed.all = true;
     }
   }
 
-  void changed(const Footprint& tables) noexcept override {
+  void changed(const TableSet& tables) noexcept override {
     const Lock lock(mutex_);
-    for (auto& [key, flight] : flights_) flight.changed.add(tables);
+    for (auto& [key, pending] : pending_loads_) pending.changed.add(tables);
     // The writer is waiting, so entries are only marked here, a group at a time.
     std::erase_if(groups_, [&](const std::shared_ptr<Group>& group) {
       return group->stale = tables.affects(group->read);
@@ -82,7 +82,7 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
  private:
   /// The entries that read the same tables.
   struct Group {
-    Footprint read;
+    TableSet read;
     std::size_t entries = 0;
     bool stale = false;
   };
@@ -94,36 +94,36 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
   };
   struct Loaded {
     Erased value;
-    Footprint read;
+    TableSet read;
     bool may_keep = true;
   };
   struct Query {
     Returning<Result<Loaded>, Call>::Initiation call;
-    Flight* flight = nullptr;
+    PendingLoad* pending = nullptr;
   };
   struct ByHash {
     std::size_t operator()(const CacheKey& key) const noexcept { return key.hash; }
   };
 
   /// A query's handler. If it is destroyed with the pool's context instead, it fails the waiters.
-  class Landing {
+  class LoadHandler {
    public:
-    Landing(std::shared_ptr<Cache> cache, Flight& flight)
-        : cache_(std::move(cache)), flight_(&flight) {}
-    Landing(Landing&&) noexcept = default;
-    ~Landing() {
-      if (cache_) (*this)(std::unexpected(stop_error(Stop::Abandoned)));
+    LoadHandler(std::shared_ptr<Cache> cache, PendingLoad& pending)
+        : cache_(std::move(cache)), pending_(&pending) {}
+    LoadHandler(LoadHandler&&) noexcept = default;
+    ~LoadHandler() {
+      if (cache_) (*this)(std::unexpected(stop_error(Stop::ContextDestroyed)));
     }
     void operator()(const Result<Loaded>& result) {
-      std::exchange(cache_, nullptr)->land(*flight_, result);
+      std::exchange(cache_, nullptr)->finish_load(*pending_, result);
     }
 
    private:
     std::shared_ptr<Cache> cache_;
-    Flight* flight_;
+    PendingLoad* pending_;
   };
 
-  void state_changed(bool) noexcept override { changed(Footprint::everything()); }
+  void state_changed(bool) noexcept override { changed(TableSet::everything()); }
 
   static void finish(LookupBase& lookup, Result<Erased> result) {
     lookup.found_ = std::move(result);
@@ -134,7 +134,7 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
     const auto found = by_key_.find(key);
     if (found == by_key_.end()) return nullptr;
     const auto entry = found->second;
-    if (entry->group->stale || entry->expires <= engine_->now()) {
+    if (entry->group->stale || entry->expires <= impl_->now()) {
       drop(entry);
       return nullptr;
     }
@@ -148,71 +148,71 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
     entries_.erase(entry);
   }
 
-  void keep(const Flight& flight, const Loaded& loaded) REQUIRES(mutex_) {
+  void keep(const PendingLoad& pending, const Loaded& loaded) REQUIRES(mutex_) {
     auto group = std::ranges::find(groups_, loaded.read,
                                    [](const auto& each) -> auto& { return each->read; });
     if (group == groups_.end()) {
       group = groups_.insert(group, std::make_shared<Group>(Group{loaded.read}));
     }
     ++(*group)->entries;
-    entries_.push_front({flight.key, loaded.value, after(flight.began, options_.ttl), *group});
-    by_key_.emplace(flight.key, entries_.begin());
+    entries_.push_front({pending.key, loaded.value, after(pending.began, options_.ttl), *group});
+    by_key_.emplace(pending.key, entries_.begin());
     if (entries_.size() > options_.capacity) drop(std::prev(entries_.end()));
   }
 
   /// Makes the flight's query, for its first waiter.
-  Query prepare(Flight& flight) REQUIRES(mutex_) {
-    const auto& first = static_cast<LookupBase&>(*flight.waiters.front());
-    flight.key = first.key_;
-    flight.began = engine_->now();
-    flight.changed = {};
+  Query prepare(PendingLoad& pending) REQUIRES(mutex_) {
+    const auto& first = static_cast<LookupBase&>(*pending.waiters.front());
+    pending.key = first.key_;
+    pending.began = impl_->now();
+    pending.changed = {};
     ++metrics_.queries;
-    const auto work = [this, key = flight.key.value,
+    const auto work = [this, key = pending.key.value,
                        where = first.request_.where](Connection& db) -> Result<Loaded> {
       ReadSet reads(Session::of(db));
       Result<CacheValue> value = load_(db, key.get());
       if (!value) return std::unexpected(std::move(value.error()));
       const bool failed = value->holds_error &&
-                          engine_->setting().strictness.rejects_own_error({where}, "it is cached");
+                          impl_->context().strictness.rejects_own_error({where}, "it is cached");
       return Loaded{std::move(value->value), reads.tables(), !failed};
     };
-    auto call = make_operation<ClosureCall<decltype(work)>>(engine_, first.request_, work);
+    auto call = make_operation<ClosureCall<decltype(work)>>(impl_, first.request_, work);
     if (first.scope_.state) call->join(first.scope_);
-    return {std::move(call), &flight};
+    return {std::move(call), &pending};
   }
 
   void launch(Query query) {
     if (!query.call) return;
-    Landing landing(shared_from_this(), *query.flight);
-    if (engine_->executor()) initiate(std::move(query.call), std::move(landing));
+    LoadHandler handler(shared_from_this(), *query.pending);
+    if (impl_->executor()) initiate(std::move(query.call), std::move(handler));
   }
 
-  void land(Flight& flight, const Result<Loaded>& result) {
+  void finish_load(PendingLoad& pending, const Result<Loaded>& result) {
     Query again;
     {
       const Lock lock(mutex_);
-      const bool stale = result ? flight.changed.affects(result->read) : !flight.changed.empty();
-      if (result && !stale && result->may_keep) keep(flight, *result);
+      const bool stale = result ? pending.changed.affects(result->read) : !pending.changed.empty();
+      if (result && !stale && result->may_keep) keep(pending, *result);
 
-      for (std::size_t left = flight.waiters.size(); left > 0; --left) {
-        auto& lookup = static_cast<LookupBase&>(*flight.waiters.pop());
+      for (std::size_t left = pending.waiters.size(); left > 0; --left) {
+        auto& lookup = static_cast<LookupBase&>(*pending.waiters.pop());
         // One who came after a write may have been told of it, so an older answer will not do.
         if (stale && std::exchange(lookup.late_, false)) {
-          flight.waiters.push(lookup);
+          pending.waiters.push(lookup);
         } else {
           finish(lookup, result ? Result<Erased>(result->value) : std::unexpected(result.error()));
         }
       }
-      if (flight.waiters.empty()) {
-        flights_.erase(flights_.find(flight.key));
+      if (pending.waiters.empty()) {
+        pending_loads_.erase(pending_loads_.find(pending.key));
       } else {
-        again = prepare(flight);
+        again = prepare(pending);
       }
     }
     launch(std::move(again));
   }
 
-  const std::shared_ptr<Engine> engine_;
+  const std::shared_ptr<DbPoolImpl> impl_;
   const ReadCacheOptions options_;
   const CacheHandle::Load load_;
 
@@ -222,15 +222,15 @@ class Cache final : public Listener, public std::enable_shared_from_this<Cache> 
   std::unordered_map<CacheKey, std::list<Entry>::iterator, ByHash> by_key_ GUARDED_BY(mutex_);
   /// Those that are not stale.
   std::vector<std::shared_ptr<Group>> groups_ GUARDED_BY(mutex_);
-  std::unordered_map<CacheKey, Flight, ByHash> flights_ GUARDED_BY(mutex_);
+  std::unordered_map<CacheKey, PendingLoad, ByHash> pending_loads_ GUARDED_BY(mutex_);
   ReadCacheMetrics metrics_ GUARDED_BY(mutex_);
 };
 
 CacheHandle::CacheHandle(const DbPool& pool, const ReadCacheOptions& options, Load load)
-    : cache_(std::make_shared<Cache>(PoolAccess::engine(pool), options, std::move(load))) {}
+    : cache_(std::make_shared<Cache>(PoolAccess::impl(pool), options, std::move(load))) {}
 
 void CacheHandle::erase(const CacheKey& key) const { cache_->erase(key); }
-void CacheHandle::clear() const { cache_->changed(Footprint::everything()); }
+void CacheHandle::clear() const { cache_->changed(TableSet::everything()); }
 ReadCacheMetrics CacheHandle::metrics() const { return cache_->metrics(); }
 
 LookupBase::LookupBase(const CacheHandle& handle, CacheKey key, const CallOptions& options,
@@ -238,7 +238,7 @@ LookupBase::LookupBase(const CacheHandle& handle, CacheKey key, const CallOption
     : cache_(handle.cache_),
       key_(std::move(key)),
       scope_(options.scope),
-      request_{Lane::Read,
+      request_{CallKind::Read,
                false,
                {.timeout = options.timeout, .checkout_timeout = options.checkout_timeout},
                where} {}

@@ -1,12 +1,12 @@
 #include <copool/sqlite/subscription.hpp>
 
-#include "sqlite/engine.hpp"
+#include "sqlite/db_pool_impl.hpp"
 
 namespace copool {
 namespace detail {
 
 /// One subscription's unread changes, and the calls of `next` that wait for some.
-class Subscriber final : public Listener {
+class Subscriber final : public CommitListener {
  public:
   class Next final : public Returning<Result<Changes>>, public Waiter {
    public:
@@ -25,14 +25,14 @@ class Subscriber final : public Listener {
     Result<Changes> result_;
   };
 
-  Subscriber(std::shared_ptr<Feed> feed, const std::vector<std::string>& tables)
-      : feed_(std::move(feed)), wanted_{{tables.begin(), tables.end()}, tables.empty()} {
-    feed_->add(*this, Feed::Turn::Last);
+  Subscriber(std::shared_ptr<CommitNotifier> notifier, const std::vector<std::string>& tables)
+      : notifier_(std::move(notifier)), wanted_{{tables.begin(), tables.end()}, tables.empty()} {
+    notifier_->add(*this, CommitNotifier::NotifyOrder::Last);
   }
-  ~Subscriber() { feed_->remove(*this); }
+  ~Subscriber() { notifier_->remove(*this); }
 
  private:
-  void changed(const Footprint& tables) noexcept override {
+  void changed(const TableSet& tables) noexcept override {
     if (!tables.affects(wanted_)) return;
     const Lock lock(mutex_);
     unread_.add(tables);
@@ -69,16 +69,16 @@ class Subscriber final : public Listener {
         next.finish(std::unexpected(not_open()));
         continue;
       }
-      const Footprint changes = std::exchange(unread_, {});
+      const TableSet changes = std::exchange(unread_, {});
       const auto& names = changes.all ? wanted_.tables : changes.tables;
       next.finish(Changes{{names.begin(), names.end()}, changes.all});
     }
   }
 
-  const std::shared_ptr<Feed> feed_;
-  const Footprint wanted_;
+  const std::shared_ptr<CommitNotifier> notifier_;
+  const TableSet wanted_;
   Mutex mutex_;
-  Footprint unread_ GUARDED_BY(mutex_);
+  TableSet unread_ GUARDED_BY(mutex_);
   WaiterQueue waiters_ GUARDED_BY(mutex_);
   bool open_ GUARDED_BY(mutex_) = false;
 };
@@ -97,7 +97,7 @@ asio::awaitable<Result<Changes>> Subscription::next() const {
 }
 
 Subscription DbPool::subscribe(const std::vector<std::string>& tables) const {
-  return Subscription(std::make_shared<detail::Subscriber>(engine_->feed(), tables));
+  return Subscription(std::make_shared<detail::Subscriber>(impl_->notifier(), tables));
 }
 
 }  // namespace copool

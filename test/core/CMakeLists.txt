@@ -1,4 +1,4 @@
-copool_test(core cpu_test.cpp error_test.cpp meter_test.cpp spin_test.cpp waiter_queue_test.cpp)
+copool_test(core cpu_test.cpp error_test.cpp stats/metrics_recorder_test.cpp thread/spin_test.cpp waiter_queue_test.cpp)
 
 # Apart from the others, since their precompiled header has all of fmt.
 add_executable(fmt_core_test fmt_core_test.cpp)

@@ -4,6 +4,6 @@ copool_test(pool
   limits_test.cpp
   server_limit_test.cpp
   stress_test.cpp
-  upkeep_test.cpp)
+  maintenance_test.cpp)
 
 copool_refusal(Poolable.ATypeThatIsNotGetsAReadableError refused_type "copool: Pool<C> needs a type")

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "postgres/libpq.hpp"
+#include "postgres/connection/libpq.hpp"
 #include "support/fixture.hpp"
 
 #include <copool/postgres.hpp>

@@ -1,5 +1,5 @@
+#include "postgres/connection/sql_text.hpp"
 #include "postgres/pg_fixture.hpp"
-#include "postgres/sql_text.hpp"
 
 #include <cmath>
 

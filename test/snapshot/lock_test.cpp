@@ -1,5 +1,5 @@
 #include "snapshot/snapshot_test.hpp"
-#include "sqlite/files.hpp"
+#include "sqlite/files/files.hpp"
 
 namespace copool::test {
 namespace {

@@ -4,24 +4,24 @@ target_precompile_headers(sqlite_test_support REUSE_FROM copool_test_support)
 copool_warnings(sqlite_test_support)
 
 copool_test(sqlite
-  attached_test.cpp
-  batch_test.cpp
+  storage/attached_test.cpp
+  run/batch_test.cpp
   changes_test.cpp
-  connection_test.cpp
-  database_test.cpp
-  deadline_test.cpp
-  executor_test.cpp
-  quick_reads_test.cpp
-  replacement_test.cpp
-  scheduler_test.cpp
+  connection/connection_test.cpp
+  storage/database_test.cpp
+  run/deadline_test.cpp
+  run/executor_test.cpp
+  run/quick_reads_test.cpp
+  storage/replacement_test.cpp
+  schedule/scheduler_test.cpp
   tokens_test.cpp
-  transaction_test.cpp
-  upkeep_test.cpp)
+  run/transaction_test.cpp
+  storage/maintenance_test.cpp)
 target_link_libraries(sqlite_test PRIVATE sqlite_test_support)
 
 copool_refusal(Closure.WithoutAConnectionGetsAReadableError refused_closure "copool: a closure takes")
 
 add_subdirectory(gcc12)
 add_subdirectory(lifecycle)
-add_subdirectory(mistakes)
+add_subdirectory(connection/mistakes)
 add_subdirectory(system)

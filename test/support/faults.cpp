@@ -1,6 +1,6 @@
 #include "support/faults.hpp"
 
-#include "sqlite/files.hpp"
+#include "sqlite/files/files.hpp"
 
 #include <sqlite3.h>
 

@@ -1,6 +1,6 @@
 #include "support/fixture.hpp"
 
-#include "core/loop.hpp"
+#include "core/async/completion_queue.hpp"
 
 #include <boost/asio/bind_cancellation_slot.hpp>
 #include <boost/asio/co_spawn.hpp>
@@ -37,7 +37,7 @@ void spawn(asio::io_context& io, asio::awaitable<void> body, std::shared_ptr<Tas
   poll_ready(io);
 }
 
-LoopTest::LoopTest() { detail::Loop::of(io.get_executor()).set_clock(clock); }
+LoopTest::LoopTest() { detail::CompletionQueue::of(io.get_executor()).set_clock(clock); }
 
 void LoopTest::poll() { poll_ready(io); }
 

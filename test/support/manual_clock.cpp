@@ -7,8 +7,8 @@ namespace copool::test {
 class ManualClock::ManualAlarm final : public detail::Alarm {
  public:
   ManualAlarm(std::shared_ptr<ManualClock> clock, boost::asio::any_io_executor executor,
-              std::function<void()> ring)
-      : clock_(std::move(clock)), executor_(std::move(executor)), ring_(std::move(ring)) {
+              std::function<void()> fire)
+      : clock_(std::move(clock)), executor_(std::move(executor)), fire_(std::move(fire)) {
     const std::scoped_lock lock(clock_->mutex_);
     clock_->alarms_.insert(this);
   }
@@ -20,7 +20,7 @@ class ManualClock::ManualAlarm final : public detail::Alarm {
   void ring_if_due() {
     if (deadline_ > clock_->now()) return;
     deadline_ = detail::never;
-    boost::asio::post(executor_, ring_);
+    boost::asio::post(executor_, fire_);
   }
 
  private:
@@ -32,7 +32,7 @@ class ManualClock::ManualAlarm final : public detail::Alarm {
 
   std::shared_ptr<ManualClock> clock_;
   boost::asio::any_io_executor executor_;
-  std::function<void()> ring_;
+  std::function<void()> fire_;
   detail::TimePoint deadline_ = detail::never;
 };
 
@@ -43,8 +43,8 @@ void ManualClock::advance(Duration by) {
 }
 
 std::unique_ptr<detail::Alarm> ManualClock::make_alarm(const boost::asio::any_io_executor& executor,
-                                                       std::function<void()> ring) {
-  return std::make_unique<ManualAlarm>(shared_from_this(), executor, std::move(ring));
+                                                       std::function<void()> fire) {
+  return std::make_unique<ManualAlarm>(shared_from_this(), executor, std::move(fire));
 }
 
 }  // namespace copool::test

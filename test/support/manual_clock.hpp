@@ -1,6 +1,6 @@
 #pragma once
 
-#include "core/clock.hpp"
+#include "core/async/clock.hpp"
 
 #include <atomic>
 #include <mutex>
@@ -16,7 +16,7 @@ class ManualClock final : public detail::Clock, public std::enable_shared_from_t
 
   detail::TimePoint now() const noexcept override { return now_; }
   std::unique_ptr<detail::Alarm> make_alarm(const boost::asio::any_io_executor& executor,
-                                            std::function<void()> ring) override;
+                                            std::function<void()> fire) override;
 
  private:
   class ManualAlarm;

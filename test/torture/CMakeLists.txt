@@ -29,9 +29,9 @@ function(sabotage name file old new test complaint)
   set_tests_properties(Sabotage.${name} PROPERTIES PASS_REGULAR_EXPRESSION "${complaint}")
 endfunction()
 
-sabotage(NoSharedSync sqlite/wal.cpp
+sabotage(NoSharedSync sqlite/storage/wal.cpp
   "wal->pMethods->xSync(wal, SQLITE_SYNC_NORMAL)" "SQLITE_OK"
   "*PowerCut*/SharedSync" "was acknowledged, and is lost")
-sabotage(LooseSnapshots sqlite/scheduler.cpp
-  "job->ticket >= seat.horizon" "job->ticket >= next_ticket_"
+sabotage(LooseSnapshots sqlite/schedule/scheduler.cpp
+  "job->ticket >= worker.snapshot_ticket" "job->ticket >= next_ticket_"
   "*Order*/SharedSync" "missed a write")

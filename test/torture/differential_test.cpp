@@ -3,7 +3,7 @@
 
 #include "torture/sql_model.hpp"
 
-#include "sqlite/session.hpp"
+#include "sqlite/connection/session.hpp"
 #include "support/faults.hpp"
 
 #include <copool/sqlite/read_cache.hpp>
@@ -122,7 +122,7 @@ class Differential : public TortureTest {
         }
         if (!result && !statement.caught) throw SqlError(result.error());
         // The closure carries on, and whatever it does must be lost.
-        recording &= !transaction || !detail::Session::of(db).doomed();
+        recording &= !transaction || !detail::Session::of(db).has_fatal_error();
       }
       if (call.ending == Ending::Throws) throw std::runtime_error("on purpose");
       if (call.ending == Ending::ReturnsDbError)

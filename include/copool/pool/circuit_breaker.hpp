@@ -59,7 +59,7 @@ class Pass {
   std::uint64_t era_;
 };
 
-class PoolEngine;
+class PoolImpl;
 
 }  // namespace detail
 
@@ -89,7 +89,7 @@ class CircuitBreaker {
   State state() const;
 
  private:
-  friend detail::PoolEngine;
+  friend detail::PoolImpl;
 
   template <class Outcome, class T>
   static asio::awaitable<Outcome> guard(std::shared_ptr<detail::Circuit> circuit,

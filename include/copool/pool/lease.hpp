@@ -1,6 +1,6 @@
 #pragma once
 
-#include <copool/pool/detail/loan.hpp>
+#include <copool/pool/detail/erased_lease.hpp>
 
 #include <exception>
 
@@ -15,7 +15,7 @@ class [[nodiscard]] Lease {
  public:
   /// An empty lease, as is one that has been moved from, released or discarded.
   Lease() = default;
-  explicit Lease(detail::Loan loan) noexcept : loan_(std::move(loan)) {}
+  explicit Lease(detail::ErasedLease lease) noexcept : lease_(std::move(lease)) {}
   Lease(Lease&&) noexcept = default;
   Lease& operator=(Lease&&) noexcept = default;
   ~Lease() {
@@ -23,18 +23,18 @@ class [[nodiscard]] Lease {
     if (*this && std::uncaught_exceptions() > 0) discard();
   }
 
-  explicit operator bool() const noexcept { return loan_.slot() != nullptr; }
+  explicit operator bool() const noexcept { return lease_.slot() != nullptr; }
   /// The lease must not be empty.
-  C& operator*() const noexcept { return detail::SlotOf<C>::in(*loan_.slot()); }
+  C& operator*() const noexcept { return detail::PooledConnectionOf<C>::in(*lease_.slot()); }
   C* operator->() const noexcept { return std::addressof(**this); }
 
   /// Checks the connection in now.
-  void release() noexcept { loan_.end(/*reusable=*/true); }
+  void release() noexcept { lease_.end(/*reusable=*/true); }
   /// Destroys the connection now, which makes room for a new one.
-  void discard() noexcept { loan_.end(/*reusable=*/false); }
+  void discard() noexcept { lease_.end(/*reusable=*/false); }
 
  private:
-  detail::Loan loan_;
+  detail::ErasedLease lease_;
 };
 
 }  // namespace copool

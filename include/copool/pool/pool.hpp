@@ -52,7 +52,7 @@ class Pool {
   asio::awaitable<Result<Lease<C>>> get(
       CallOptions options = {},
       std::source_location where = std::source_location::current()) const {
-    return detail::check_out<Lease<C>>(handle_.engine(), options, where);
+    return detail::check_out<Lease<C>>(handle_.impl(), options, where);
   }
 
   /// Connects, all at once, until the pool has `target` connections or is full. Gives how many
@@ -73,18 +73,20 @@ class Pool {
 
  private:
   friend detail::PoolHandle;
-  using Slot = detail::SlotOf<C>;
+  using PooledConnection = detail::PooledConnectionOf<C>;
 
-  static asio::awaitable<Result<std::unique_ptr<detail::Slot>>> box(
+  static asio::awaitable<Result<std::unique_ptr<detail::PooledConnection>>> box(
       asio::awaitable<Result<C>> connecting) {
     Result<C> made = co_await std::move(connecting);
     if (!made) co_return std::unexpected(std::move(made.error()));
-    co_return std::make_unique<Slot>(std::move(*made));
+    co_return std::make_unique<PooledConnection>(std::move(*made));
   }
 
-  static detail::Callback<detail::Slot&> unbox(detail::Callback<C&> hook) {
+  static detail::Callback<detail::PooledConnection&> unbox(detail::Callback<C&> hook) {
     if (!hook) return nullptr;
-    return [inner = std::move(hook)](detail::Slot& slot) { return inner.run(Slot::in(slot)); };
+    return [inner = std::move(hook)](detail::PooledConnection& slot) {
+      return inner.run(PooledConnection::in(slot));
+    };
   }
 
   static detail::Driver driver(Connect connect, Hooks<C> hooks) {
@@ -97,7 +99,9 @@ class Pool {
     if constexpr (requires(C& connection) { connection.reset(); }) {
       static_assert(std::same_as<decltype(std::declval<C&>().reset()), asio::awaitable<bool>>,
                     "copool: a connection's reset() must give asio::awaitable<bool>.");
-      erased.reset = [](detail::Slot& slot) { return Slot::in(slot).reset(); };
+      erased.reset = [](detail::PooledConnection& slot) {
+        return PooledConnection::in(slot).reset();
+      };
     }
     erased.hooks = {std::move(hooks.before_acquire),     unbox(std::move(hooks.on_create)),
                     unbox(std::move(hooks.on_checkout)), unbox(std::move(hooks.on_checkin)),

@@ -24,14 +24,14 @@ class [[nodiscard]] Permit {
  public:
   /// An empty permit, as is one that has been moved from or released.
   Permit() = default;
-  explicit Permit(detail::Loan loan) noexcept : loan_(std::move(loan)) {}
+  explicit Permit(detail::ErasedLease lease) noexcept : lease_(std::move(lease)) {}
 
-  explicit operator bool() const noexcept { return loan_.slot() != nullptr; }
+  explicit operator bool() const noexcept { return lease_.slot() != nullptr; }
   /// Gives the permit back now.
-  void release() noexcept { loan_.end(/*reusable=*/true); }
+  void release() noexcept { lease_.end(/*reusable=*/true); }
 
  private:
-  detail::Loan loan_;
+  detail::ErasedLease lease_;
 };
 
 /// Limits how many callers use something at once. A cheap, copyable, thread-safe handle.

@@ -81,7 +81,7 @@ class PgPool {
   template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
   auto async_read(F&& f, CallOptions options, Token&& token, Where where = Where::current()) const {
     return detail::initiate_closure<ResultOf<F>>(
-        detail::PgInitiation(core_, {Access::Read, options, where}), std::forward<Token>(token),
+        detail::PgInitiation(pool_, {Access::Read, options, where}), std::forward<Token>(token),
         std::forward<F>(f));
   }
   template <class F, class Token>
@@ -92,7 +92,7 @@ class PgPool {
   auto async_write(F&& f, CallOptions options, Token&& token,
                    Where where = Where::current()) const {
     return detail::initiate_closure<ResultOf<F>>(
-        detail::PgInitiation(core_, {Access::Write, options, where}), std::forward<Token>(token),
+        detail::PgInitiation(pool_, {Access::Write, options, where}), std::forward<Token>(token),
         std::forward<F>(f));
   }
 
@@ -108,11 +108,11 @@ class PgPool {
   template <class Out, class F>
   asio::awaitable<Out> call(F&& f, const detail::PgRequest& request) const {
     detail::refuse_unsafe_temporary<F>();
-    return detail::await_operation<detail::PgCall<std::decay_t<F>, Out>>(std::forward<F>(f), core_,
+    return detail::await_operation<detail::PgCall<std::decay_t<F>, Out>>(std::forward<F>(f), pool_,
                                                                          request);
   }
 
-  std::shared_ptr<detail::PgCore> core_;
+  std::shared_ptr<detail::PgPoolImpl> pool_;
 };
 
 }  // namespace copool

@@ -46,7 +46,7 @@ class SnapshotStore {
       std::string id, F&& f, OperationOptions options = {}, Where where = Where::current()) const {
     detail::refuse_unsafe_temporary<F>();
     return detail::await_operation<detail::RestoreCall<std::decay_t<F>>>(
-        std::forward<F>(f), engine_, shelf_, std::move(id), options, where);
+        std::forward<F>(f), impl_, folder_, std::move(id), options, where);
   }
 
   /// A value means that the snapshot never comes back, even after a crash.
@@ -57,8 +57,8 @@ class SnapshotStore {
   asio::awaitable<Result<ReconcileReport>> reconcile() const;
 
  private:
-  std::shared_ptr<detail::Engine> engine_;
-  std::shared_ptr<detail::Shelf> shelf_;
+  std::shared_ptr<detail::DbPoolImpl> impl_;
+  std::shared_ptr<detail::SnapshotFolder> folder_;
   std::shared_ptr<detail::Clerk> clerk_;
 };
 

@@ -68,7 +68,7 @@ class DbPool {
   template <class F>
   asio::awaitable<ResultOf<F>> try_read(F&& f, CallOptions options = {},
                                         Where where = Where::current()) const {
-    return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Read, false, options, where});
+    return call<ResultOf<F>>(std::forward<F>(f), {detail::CallKind::Read, false, options, where});
   }
 
   /// Runs `f` once, in one transaction. A value means that it is committed and, with
@@ -77,7 +77,7 @@ class DbPool {
   template <class F>
   asio::awaitable<ResultOf<F>> try_write(F&& f, CallOptions options = {},
                                          Where where = Where::current()) const {
-    return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Write, false, options, where});
+    return call<ResultOf<F>>(std::forward<F>(f), {detail::CallKind::Write, false, options, where});
   }
 
   /// `try_write` with `CallOptions::timeout`.
@@ -92,14 +92,15 @@ class DbPool {
   template <class F>
   asio::awaitable<ResultOf<F>> try_write_batched(F&& f, CallOptions options = {},
                                                  Where where = Where::current()) const {
-    return call<ResultOf<F>>(std::forward<F>(f), {detail::Lane::Write, true, options, where});
+    return call<ResultOf<F>>(std::forward<F>(f), {detail::CallKind::Write, true, options, where});
   }
 
   /// As `try_read`, but logs an error and gives `std::nullopt` (`false` for a `void` closure).
   template <class F>
   asio::awaitable<BestEffortOf<F>> read(F&& f, CallOptions options = {},
                                         Where where = Where::current()) const {
-    return call<BestEffortOf<F>>(std::forward<F>(f), {detail::Lane::Read, false, options, where});
+    return call<BestEffortOf<F>>(std::forward<F>(f),
+                                 {detail::CallKind::Read, false, options, where});
   }
 
   /// `try_read` and `try_write` for any completion token, with the signature `void(Result<R>)`.
@@ -109,7 +110,7 @@ class DbPool {
   }
   template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
   auto async_read(F&& f, CallOptions options, Token&& token, Where where = Where::current()) const {
-    return async_call(std::forward<F>(f), {detail::Lane::Read, false, options, where},
+    return async_call(std::forward<F>(f), {detail::CallKind::Read, false, options, where},
                       std::forward<Token>(token));
   }
   template <class F, class Token>
@@ -119,7 +120,7 @@ class DbPool {
   template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
   auto async_write(F&& f, CallOptions options, Token&& token,
                    Where where = Where::current()) const {
-    return async_call(std::forward<F>(f), {detail::Lane::Write, false, options, where},
+    return async_call(std::forward<F>(f), {detail::CallKind::Write, false, options, where},
                       std::forward<Token>(token));
   }
 
@@ -164,17 +165,17 @@ class DbPool {
   template <class Out, class F>
   asio::awaitable<Out> call(F&& f, const detail::Request& request) const {
     detail::refuse_unsafe_temporary<F>();
-    return detail::await_operation<detail::ClosureCall<std::decay_t<F>, Out>>(engine_, request,
+    return detail::await_operation<detail::ClosureCall<std::decay_t<F>, Out>>(impl_, request,
                                                                               std::forward<F>(f));
   }
 
   template <class F, class Token>
   auto async_call(F&& f, const detail::Request& request, Token&& token) const {
-    return detail::initiate_closure<ResultOf<F>>(detail::CallInitiation(engine_, request),
+    return detail::initiate_closure<ResultOf<F>>(detail::CallInitiation(impl_, request),
                                                  std::forward<Token>(token), std::forward<F>(f));
   }
 
-  std::shared_ptr<detail::Engine> engine_;
+  std::shared_ptr<detail::DbPoolImpl> impl_;
 };
 
 }  // namespace copool

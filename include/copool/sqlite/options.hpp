@@ -20,7 +20,7 @@ class logger;
 namespace copool {
 
 namespace detail {
-struct Errand;
+struct OperationContext;
 }
 
 enum class JournalMode : std::uint8_t {
@@ -127,7 +127,7 @@ class ProgressRef {
   void operator()(Progress progress) const { std::ignore = run(progress); }
 
  private:
-  friend detail::Errand;
+  friend detail::OperationContext;
 
   Result<void> run(Progress progress) const {
     return call_ != nullptr ? call_(target_, progress) : Result<void>();

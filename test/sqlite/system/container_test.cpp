@@ -1,6 +1,6 @@
-#include "sqlite/files.hpp"
+#include "sqlite/files/files.hpp"
+#include "sqlite/files/mounts.hpp"
 #include "sqlite/lifecycle/storage_test.hpp"
-#include "sqlite/mounts.hpp"
 #include "support/child.hpp"
 
 #include <sched.h>

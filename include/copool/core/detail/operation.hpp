@@ -23,7 +23,7 @@ namespace asio = boost::asio;
 
 namespace copool::detail {
 
-class Loop;
+class CompletionQueue;
 
 /// One asynchronous call, from its initiation to its completion handler.
 ///
@@ -47,34 +47,34 @@ class Operation {
 
   /// Where a handler runs that has no executor of its own. An operation that is only ever awaited
   /// needs none.
-  virtual const asio::any_io_executor& home() const noexcept;
+  virtual const asio::any_io_executor& default_executor() const noexcept;
 
  protected:
   /// Destroys a handler that never ran, and with it perhaps the caller's coroutine.
   void drop_handler() noexcept;
 
  private:
-  friend Loop;
+  friend CompletionQueue;
   friend class OwnedOperation;
 
   /// Hands the operation to its pool. Another thread may complete and destroy it as soon as it is
   /// handed over, so whatever is needed after that is copied out first.
   virtual void start() noexcept = 0;
-  /// Asks for an early `deliver`; harmless if that has happened. With `Stop::Abandoned` no event
-  /// loop is running, so the delivery must not depend on one.
+  /// Asks for an early `deliver`; harmless if that has happened. With `Stop::ContextDestroyed` no
+  /// event loop is running, so the delivery must not depend on one.
   virtual void cancel(Stop why) noexcept = 0;
   /// How long the event loop may poll for the result before it sleeps.
-  virtual Duration worth_polling() const noexcept { return Duration::zero(); }
+  virtual Duration polling_limit() const noexcept { return Duration::zero(); }
   /// Runs in a child process, for an operation that was under way at the fork. If one of the
   /// parent's threads was to serve it, this sets its error and gives true, and it is delivered.
   virtual bool fail_after_fork() noexcept { return false; }
   /// Gives the operation to its handler.
   void complete();
 
-  Loop* loop_ = nullptr;
+  CompletionQueue* completions_ = nullptr;
   Operation* next_ = nullptr;
   bool delivered_ = false;
-  boost::intrusive::list_member_hook<> roster_hook_;
+  boost::intrusive::list_member_hook<> pending_hook_;
   asio::cancellation_slot slot_;
   /// Empty if the caller runs directly on an `io_context`, where completions are batched.
   asio::any_io_executor executor_;
@@ -98,7 +98,7 @@ class OwnedOperation {
   ~OwnedOperation() { delete operation_; }
 
   explicit operator bool() const noexcept { return operation_ != nullptr; }
-  const executor_type& get_executor() const noexcept { return operation_->home(); }
+  const executor_type& get_executor() const noexcept { return operation_->default_executor(); }
 
   /// Starts the operation for a coroutine, which gets it back when it has ended.
   template <asio::completion_token_for<void(Operation*)> Token>

@@ -11,7 +11,7 @@ namespace copool::detail {
 class Log;
 
 /// A set of interchangeable connections, or a semaphore's permits.
-struct Supply {
+struct Resource {
   /// Tells it from every other.
   const void* id = nullptr;
   std::string name;
@@ -31,8 +31,8 @@ class ScopeRef {
 class ScopedUse {
  public:
   ScopedUse() = default;
-  /// Notes that a call for one of `supply` is being made, and reports a double checkout.
-  ScopedUse(ScopeRef scope, Supply supply, std::source_location where, const Log& log);
+  /// Notes that a call for one of `resource` is being made, and reports a double checkout.
+  ScopedUse(ScopeRef scope, Resource resource, std::source_location where, const Log& log);
   ScopedUse(ScopedUse&& other) noexcept : state_(other.state_) { other.state_ = nullptr; }
   ScopedUse& operator=(ScopedUse&& other) noexcept;
   ~ScopedUse() {

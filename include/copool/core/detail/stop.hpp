@@ -10,7 +10,7 @@ enum class Stop : std::uint8_t {
   None,
   Cancelled,
   TimedOut,
-  Abandoned,  ///< An execution context that the work depends on is being destroyed.
+  ContextDestroyed,  ///< An execution context that the work depends on is being destroyed.
 };
 
 /// Settles the race between stopping a piece of work and committing it: exactly one wins.
@@ -19,17 +19,18 @@ class StopFlag {
   /// False if the work was already stopped or sealed.
   bool request(Stop why) noexcept {
     State state = state_.load();
-    while (state.why == Stop::None && !state_.compare_exchange_weak(state, {why, state.sealed})) {
+    while (state.why == Stop::None &&
+           !state_.compare_exchange_weak(state, {why, state.committing})) {
     }
-    return state.why == Stop::None && !state.sealed;
+    return state.why == Stop::None && !state.committing;
   }
   /// Holds off all later requests. False if one came first.
-  bool seal() noexcept {
+  bool begin_commit() noexcept {
     State state{};
-    return state_.compare_exchange_strong(state, {Stop::None, true}) || state.sealed;
+    return state_.compare_exchange_strong(state, {Stop::None, true}) || state.committing;
   }
   /// For work that has to be done over. A request that was held off now counts.
-  void unseal() noexcept {
+  void cancel_commit() noexcept {
     State state = state_.load();
     while (!state_.compare_exchange_weak(state, {state.why, false})) {
     }
@@ -37,14 +38,14 @@ class StopFlag {
 
   Stop reason() const noexcept {
     const State state = state_.load(std::memory_order_acquire);
-    return state.sealed ? Stop::None : state.why;
+    return state.committing ? Stop::None : state.why;
   }
   bool requested() const noexcept { return reason() != Stop::None; }
 
  private:
   struct alignas(2) State {
     Stop why;
-    bool sealed;
+    bool committing;
   };
   std::atomic<State> state_ = State{};
 };

@@ -3,17 +3,17 @@
 #include <copool/core/call_options.hpp>
 #include <copool/core/detail/operation.hpp>
 #include <copool/core/error.hpp>
-#include <copool/pool/detail/loan.hpp>
+#include <copool/pool/detail/erased_lease.hpp>
 
 #include <optional>
 
 namespace copool::detail {
 
-struct PoolErrand;
+struct ConnectionTask;
 
 /// A request for a slot. The pool settles it exactly once, on any thread, with no lock held.
-struct Claim : Waiter {
-  virtual void grant(Slot& slot) noexcept = 0;
+struct CheckoutRequest : Waiter {
+  virtual void grant(PooledConnection& slot) noexcept = 0;
   virtual void refuse(DbError error) noexcept = 0;
 
   std::optional<Duration> checkout_timeout;
@@ -21,38 +21,39 @@ struct Claim : Waiter {
   /// For a claim that is cancelled from another thread: once requested, it is no longer queued.
   const StopFlag* stop = nullptr;
   /// The pool that it waits in, written under that pool's lock.
-  std::atomic<const PoolEngine*> waits_in = nullptr;
+  std::atomic<const PoolImpl*> waits_in = nullptr;
   /// The connect that is running for this claim, if one is. The pool's lock guards it.
-  PoolErrand* connect = nullptr;
+  ConnectionTask* connect = nullptr;
 
  protected:
-  ~Claim() = default;
+  ~CheckoutRequest() = default;
 };
 
-/// Begins a checkout, and ends it too if a slot is free. Null means go on with `wait_for_loan`.
-Slot* take_at_once(PoolEngine& pool, const CallOptions& options, std::source_location where);
-asio::awaitable<Result<Loan>> wait_for_loan(std::shared_ptr<PoolEngine> pool,
-                                            const CallOptions& options, std::source_location where);
+/// Begins a checkout, and ends it too if a slot is free. Null means go on with `wait_for_lease`.
+PooledConnection* take_at_once(PoolImpl& pool, const CallOptions& options,
+                               std::source_location where);
+asio::awaitable<Result<ErasedLease>> wait_for_lease(std::shared_ptr<PoolImpl> pool,
+                                                    const CallOptions& options,
+                                                    std::source_location where);
 
-ScopedUse join_scope(const PoolEngine& pool, RequestScope& scope, std::source_location where);
+ScopedUse join_scope(const PoolImpl& pool, RequestScope& scope, std::source_location where);
 
 template <class Holder>
-asio::awaitable<Result<Holder>> await_checkout(std::shared_ptr<PoolEngine> pool,
-                                               CallOptions options, std::source_location where,
-                                               ScopedUse use) {
-  if (const DbError* hopeless = use.refusal()) co_return std::unexpected(*hopeless);
-  if (Slot* const slot = take_at_once(*pool, options, where)) {
-    co_return Holder(Loan(std::move(pool), *slot));
+asio::awaitable<Result<Holder>> await_checkout(std::shared_ptr<PoolImpl> pool, CallOptions options,
+                                               std::source_location where, ScopedUse use) {
+  if (const DbError* refusal = use.refusal()) co_return std::unexpected(*refusal);
+  if (PooledConnection* const slot = take_at_once(*pool, options, where)) {
+    co_return Holder(ErasedLease(std::move(pool), *slot));
   }
-  Result<Loan> loan = co_await wait_for_loan(pool, options, where);
-  if (!loan) co_return std::unexpected(std::move(loan.error()));
-  loan->count_as(std::move(use));
-  co_return Holder(std::move(*loan));
+  Result<ErasedLease> lease = co_await wait_for_lease(pool, options, where);
+  if (!lease) co_return std::unexpected(std::move(lease.error()));
+  lease->count_as(std::move(use));
+  co_return Holder(std::move(*lease));
 }
 
 /// `Holder` is a lease or a permit.
 template <class Holder>
-asio::awaitable<Result<Holder>> check_out(const std::shared_ptr<PoolEngine>& pool,
+asio::awaitable<Result<Holder>> check_out(const std::shared_ptr<PoolImpl>& pool,
                                           const CallOptions& options, std::source_location where) {
   ScopedUse use;
   if (options.scope != nullptr) use = join_scope(*pool, *options.scope, where);

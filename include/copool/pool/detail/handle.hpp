@@ -18,9 +18,10 @@ inline constexpr bool (*connection_limit_test)(const DbError&) = nullptr;
 /// All that the engine knows about a type of connection.
 struct Driver {
   /// Empty for a semaphore, whose slots hold nothing and are made on the spot.
-  std::move_only_function<asio::awaitable<Result<std::unique_ptr<Slot>>>()> connect = nullptr;
-  asio::awaitable<bool> (*reset)(Slot&) = nullptr;
-  Hooks<Slot> hooks = {};
+  std::move_only_function<asio::awaitable<Result<std::unique_ptr<PooledConnection>>>()> connect =
+      nullptr;
+  asio::awaitable<bool> (*reset)(PooledConnection&) = nullptr;
+  Hooks<PooledConnection> hooks = {};
   PoolInfo::Kind kind = PoolInfo::Kind::Pool;
   bool (*is_connection_limit)(const DbError&) = nullptr;
 };
@@ -45,10 +46,10 @@ class PoolHandle {
   asio::awaitable<Result<void>> drain(Duration timeout) const;
   PoolMetrics metrics() const noexcept;
 
-  const std::shared_ptr<PoolEngine>& engine() const noexcept { return engine_; }
+  const std::shared_ptr<PoolImpl>& impl() const noexcept { return impl_; }
 
  private:
-  std::shared_ptr<PoolEngine> engine_;
+  std::shared_ptr<PoolImpl> impl_;
 };
 
 }  // namespace copool::detail

@@ -5,7 +5,7 @@
 
 namespace copool::detail {
 
-class PgCore;
+class PgPoolImpl;
 struct PgServers;
 
 enum class PgAccess : std::uint8_t { Read, Write };
@@ -19,10 +19,10 @@ struct PgRequest {
 
 /// One `try_read` or `try_write`: it claims a connection from one server after another, and then
 /// runs on that connection's thread.
-class PgCallBase : public Operation, private Claim {
+class PgCallBase : public Operation, private CheckoutRequest {
  public:
-  PgCallBase(std::shared_ptr<PgCore> core, const PgRequest& request);
-  const asio::any_io_executor& home() const noexcept final;
+  PgCallBase(std::shared_ptr<PgPoolImpl> pool, const PgRequest& request);
+  const asio::any_io_executor& default_executor() const noexcept final;
 
  protected:
   void log_failure() const;
@@ -30,7 +30,7 @@ class PgCallBase : public Operation, private Claim {
   Result<void> status_;
 
  private:
-  friend PgCore;
+  friend PgPoolImpl;
   /// The call's place among those that are running, by run deadline.
   struct Running : Waiter {
     PgCallBase* call = nullptr;
@@ -42,7 +42,7 @@ class PgCallBase : public Operation, private Claim {
 
   void start() noexcept final;
   void cancel(Stop why) noexcept final;
-  void grant(Slot& slot) noexcept final;
+  void grant(PooledConnection& slot) noexcept final;
   void refuse(DbError error) noexcept final;
   /// The best of the servers that have not refused the call. Server 0 is the primary.
   std::optional<std::size_t> choose_server() const;
@@ -54,7 +54,7 @@ class PgCallBase : public Operation, private Claim {
   void finish(Result<void> status) noexcept;
   DbError stop_error() const;
 
-  const std::shared_ptr<PgCore> core_;
+  const std::shared_ptr<PgPoolImpl> pool_;
   const CallOptions options_;
   const PgAccess access_;
   StopFlag stop_;
@@ -63,7 +63,7 @@ class PgCallBase : public Operation, private Claim {
   std::size_t turn_ = 0;
   std::size_t server_ = 0;
   std::vector<std::size_t> refused_by_;
-  Loan loan_;
+  ErasedLease lease_;
   ScopedUse use_;
   Running running_;
 };
@@ -73,8 +73,8 @@ template <class F, class Out = ResultOf<F, PgConnection>>
 class PgCall final : public Returning<Out, PgCallBase> {
  public:
   template <class Closure>
-  PgCall(Closure&& closure, const std::shared_ptr<PgCore>& core, const PgRequest& request)
-      : Returning<Out, PgCallBase>(core, request), closure_(std::forward<Closure>(closure)) {}
+  PgCall(Closure&& closure, const std::shared_ptr<PgPoolImpl>& pool, const PgRequest& request)
+      : Returning<Out, PgCallBase>(pool, request), closure_(std::forward<Closure>(closure)) {}
 
  private:
   Result<void> invoke(PgConnection& connection) override {
@@ -99,18 +99,18 @@ class PgInitiation {
  public:
   using executor_type = asio::any_io_executor;
 
-  PgInitiation(std::shared_ptr<PgCore> core, const PgRequest& request)
-      : core_(std::move(core)), request_(request) {}
+  PgInitiation(std::shared_ptr<PgPoolImpl> pool, const PgRequest& request)
+      : pool_(std::move(pool)), request_(request) {}
   const executor_type& get_executor() const noexcept;
 
   template <class Handler, class F>
   void operator()(Handler&& handler, F&& closure) const {
-    make_operation<PgCall<std::decay_t<F>>>(std::forward<F>(closure), core_,
+    make_operation<PgCall<std::decay_t<F>>>(std::forward<F>(closure), pool_,
                                             request_)(std::forward<Handler>(handler));
   }
 
  private:
-  std::shared_ptr<PgCore> core_;
+  std::shared_ptr<PgPoolImpl> pool_;
   PgRequest request_;
 };
 

@@ -7,21 +7,21 @@
 
 namespace copool::detail {
 
-class Shelf;
-struct Setting;
+class SnapshotFolder;
+struct PoolContext;
 
 /// A write whose closure also has a snapshot open.
 class RestoreCallBase : public Call {
  public:
-  RestoreCallBase(const std::shared_ptr<Engine>& engine, std::shared_ptr<Shelf> shelf,
+  RestoreCallBase(const std::shared_ptr<DbPoolImpl>& impl, std::shared_ptr<SnapshotFolder> folder,
                   std::string id, OperationOptions options, std::source_location where);
 
  private:
   virtual Result<void> run_with(Connection& snapshot, Connection& live) = 0;
   Result<void> run(Connection& live) final;
 
-  const Setting& setting_;
-  const std::shared_ptr<Shelf> shelf_;
+  const PoolContext& context_;
+  const std::shared_ptr<SnapshotFolder> folder_;
   const std::string id_;
 };
 

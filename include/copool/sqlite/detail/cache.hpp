@@ -10,7 +10,7 @@ struct ReadCacheMetrics;
 namespace detail {
 
 class Cache;
-struct Flight;
+struct PendingLoad;
 
 /// A key or a value, with its type erased.
 using Erased = std::shared_ptr<const void>;
@@ -68,7 +68,7 @@ class LookupBase : public Operation, public Waiter {
   const ScopeRef scope_;
   const Request request_;
   /// The query that it waits for, and whether something had changed since that began.
-  Flight* flight_ = nullptr;
+  PendingLoad* pending_ = nullptr;
   bool late_ = false;
 };
 

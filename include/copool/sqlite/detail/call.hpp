@@ -12,17 +12,17 @@
 
 namespace copool::detail {
 
-class Engine;
+class DbPoolImpl;
 
 /// The closure, if any, inside which an operation was made.
 struct Origin {
-  const Engine* engine = nullptr;
+  const DbPoolImpl* impl = nullptr;
   Ticket ticket = 0;
 };
 
 /// What a caller asks of a `DbPool`, apart from the closure.
 struct Request {
-  Lane lane = Lane::Read;
+  CallKind kind = CallKind::Read;
   bool batched = false;
   CallOptions options;
   std::source_location where;
@@ -31,12 +31,12 @@ struct Request {
 /// One closure on its way through a `DbPool`.
 class Call : public Operation, public Job {
  public:
-  Call(const std::shared_ptr<Engine>& engine, const Request& asked);
+  Call(const std::shared_ptr<DbPoolImpl>& impl, const Request& asked);
   ~Call() override;
 
   /// Runs the closure and keeps its value. Exceptions pass through.
   virtual Result<void> run(Connection& db) = 0;
-  const asio::any_io_executor& home() const noexcept final;
+  const asio::any_io_executor& default_executor() const noexcept final;
 
   /// Makes the call part of a request.
   void join(ScopeRef scope);
@@ -53,10 +53,10 @@ class Call : public Operation, public Job {
  private:
   void start() noexcept final;
   void cancel(Stop why) noexcept final;
-  Duration worth_polling() const noexcept final;
+  Duration polling_limit() const noexcept final;
   bool fail_after_fork() noexcept final;
 
-  const std::shared_ptr<Engine> engine_;
+  const std::shared_ptr<DbPoolImpl> impl_;
 };
 
 /// A call of `F` whose handler gets `Out`: its `Result`, or the `BestEffort` form of that.
@@ -64,8 +64,8 @@ template <class F, class Out = ResultOf<F, Connection>>
 class ClosureCall final : public Returning<Out, Call> {
  public:
   template <class G>
-  ClosureCall(const std::shared_ptr<Engine>& engine, const Request& asked, G&& closure)
-      : Returning<Out, Call>(engine, asked), closure_(std::forward<G>(closure)) {}
+  ClosureCall(const std::shared_ptr<DbPoolImpl>& impl, const Request& asked, G&& closure)
+      : Returning<Out, Call>(impl, asked), closure_(std::forward<G>(closure)) {}
 
  private:
   using Value = ValueOf<F, Connection>;
@@ -92,19 +92,19 @@ class CallInitiation {
  public:
   using executor_type = asio::any_io_executor;
 
-  CallInitiation(std::shared_ptr<Engine> engine, const Request& request)
-      : engine_(std::move(engine)), request_(request) {}
+  CallInitiation(std::shared_ptr<DbPoolImpl> impl, const Request& request)
+      : impl_(std::move(impl)), request_(request) {}
   const executor_type& get_executor() const noexcept;
 
   template <class Handler, class F>
   void operator()(Handler&& handler, F&& closure) const {
     auto start =
-        make_operation<ClosureCall<std::decay_t<F>>>(engine_, request_, std::forward<F>(closure));
+        make_operation<ClosureCall<std::decay_t<F>>>(impl_, request_, std::forward<F>(closure));
     start(std::forward<Handler>(handler));
   }
 
  private:
-  std::shared_ptr<Engine> engine_;
+  std::shared_ptr<DbPoolImpl> impl_;
   Request request_;
 };
 

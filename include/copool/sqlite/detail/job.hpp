@@ -6,14 +6,14 @@
 
 namespace copool::detail {
 
-/// Each lane has its own queue and its own connections.
-enum class Lane : std::uint8_t {
+/// Each kind has its own queue and its own connections.
+enum class CallKind : std::uint8_t {
   Read,
   Write,
-  Errand,  ///< Long reads of the pool's own, such as a backup, which take no caller's reader.
+  Maintenance,  ///< Long reads of the pool's own, such as a backup, which take no caller's reader.
 };
 
-/// A place in the order of arrival, across all lanes.
+/// A place in the order of arrival, across all call_kinds.
 using Ticket = std::uint64_t;
 
 /// What a job may share with a job of the same kind that runs just before it.
@@ -26,10 +26,10 @@ enum class Shares : std::uint8_t {
 /// What the scheduler knows of a call.
 struct Job : Waiter {
   Ticket ticket = 0;
-  Lane lane = Lane::Read;
+  CallKind kind = CallKind::Read;
   Shares shares = Shares::Nothing;
   /// It is the pool's own write, for which no read is turned away.
-  bool upkeep = false;
+  bool internal = false;
 };
 
 }  // namespace copool::detail

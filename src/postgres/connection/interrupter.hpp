@@ -1,0 +1,40 @@
+#pragma once
+
+#include "postgres/connection/libpq.hpp"
+
+namespace copool::detail {
+
+/// Lets any thread stop a connection whose own thread is blocked in libpq. Only `disarm` blocks.
+///
+/// A cancel request names a session, not a statement. So an interrupted connection is used again
+/// only once the server has confirmed every request, after which none can hit a later statement.
+class Interrupter {
+ public:
+  /// Throws `std::system_error` if the process has no descriptor to spare.
+  explicit Interrupter(PGconn* connection);
+  Interrupter(const Interrupter&) = delete;
+  Interrupter& operator=(const Interrupter&) = delete;
+  ~Interrupter();
+
+  /// For the connection's thread: `interrupt` has an effect between these two. `disarm` waits for a
+  /// request that is on its way, and is false if one may still arrive or the link was cut.
+  void arm() noexcept;
+  [[nodiscard]] bool disarm() noexcept;
+
+  /// Asks the server to cancel whatever the connection is running.
+  void interrupt() noexcept;
+  /// Cuts the link, which ends the wait for a server that does not answer.
+  void close_socket() noexcept;
+
+  /// True if there is something to read, or the link has ended.
+  bool has_input() const noexcept;
+
+ private:
+  struct Requests;
+
+  const std::shared_ptr<Requests> requests_;
+  /// A duplicate, since libpq closes its own when the link fails and the number is then reused.
+  const int socket_;
+};
+
+}  // namespace copool::detail

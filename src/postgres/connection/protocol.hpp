@@ -1,0 +1,124 @@
+#pragma once
+
+#include "postgres/connection/arguments.hpp"
+#include "postgres/connection/pool_context.hpp"
+#include "postgres/connection/server_message.hpp"
+#include "postgres/connection/socket_wait.hpp"
+#include "postgres/connection/statement_cache.hpp"
+
+#include <copool/core/detail/param.hpp>
+
+#include <optional>
+#include <vector>
+
+namespace copool::detail {
+
+/// The conversation with one server: it sends statements, reads their results, and caches what it
+/// has prepared. Its calls block. It knows nothing of closures or transactions.
+class PgProtocol {
+ public:
+  /// The failures after which the connection is closed before the server can say that it is idle.
+  /// A pooler then closes the server session too, and does not pass it on with its state.
+  enum class CloseOn : std::uint8_t {
+    Nothing,
+    FailedCommit,     ///< The COMMIT among `after`.
+    FailedStatement,  ///< The statement, or what follows it.
+    AnyFailure,
+  };
+
+  struct Request {
+    std::string_view sql;
+    std::span<const Param> params = {};
+    bool cache = false;
+    /// One result for each row, instead of one for all.
+    bool row_by_row = false;
+    /// Commands that travel with it in the same round trip.
+    std::vector<const char*> before = {};
+    std::vector<const char*> after = {};
+    CloseOn close_on = CloseOn::Nothing;
+  };
+
+  PgProtocol(PgHandle connection, std::shared_ptr<PgPoolContext> shared);
+  PgProtocol(const PgProtocol&) = delete;
+  PgProtocol& operator=(const PgProtocol&) = delete;
+  ~PgProtocol() = default;
+
+  /// The server's warnings are logged under this name until the next call.
+  void begin_call(const Caller& caller) noexcept;
+
+  void send(const Request& request, PgArguments arguments);
+  /// The statement's next result, or null after the last. An error is also the last.
+  Result<PgResult> receive();
+
+  /// Runs copool's own commands in one message, and gives the first result. Errors name `label`.
+  Result<PgResult> run(const std::string& commands, std::string_view label);
+  /// Ends a COPY that `run` began, and gives its result. A `failure` aborts it.
+  Result<PgResult> end_copy(const char* failure = nullptr);
+
+  /// Runs the commands that end a call, and drops stale prepared statements. If they `commit`, it
+  /// gives the outcome of that. If anything else fails, or `limit` passes, the wire is broken.
+  Result<void> end_call(std::string commands, bool commit, const WaitLimit& limit = {});
+
+  /// The connection, for the user. Whatever was done with it is undone by `end_call`.
+  PGconn* expose() noexcept;
+  bool exposed() const noexcept { return exposed_; }
+
+  /// Whether, in this call, a commit has stopped waiting for its synchronous standby.
+  bool commit_unconfirmed() const noexcept { return commit_unconfirmed_; }
+
+  /// `PQTRANS_ACTIVE` while results are unread, and `PQTRANS_UNKNOWN` once it is broken.
+  PGTransactionStatusType status() const noexcept;
+  /// Whether it broke with a statement's outcome unknown.
+  bool was_lost() const noexcept { return lost_; }
+  void abandon() noexcept { broken_ = true; }
+  PGconn* connection() const noexcept { return connection_.get(); }
+
+ private:
+  /// The round trip whose results are awaited.
+  struct RoundTrip {
+    std::string sql;
+    std::vector<std::string> values = {};
+    BoundValues::Others other_values = BoundValues::Others::None;
+    /// The statement's name on the server; empty for the unnamed statement.
+    std::string name = {};
+    /// Set if this round trip prepares it for the cache.
+    std::string cache_key = {};
+    /// Among the commands: which one is being answered, which is the statement, and their number.
+    std::size_t current = 0;
+    std::size_t statement = 0;
+    std::size_t commands = 0;
+    /// A failure of this command, or a later one, closes the connection.
+    std::size_t close_from = SIZE_MAX;
+    bool row_by_row = false;
+    bool committed = false;
+    bool ended = false;
+    std::optional<DbError> error = std::nullopt;
+  };
+
+  /// Picks the flight's `name`. True if the server already has that statement.
+  bool find_prepared(std::span<const Oid> types);
+  bool send_command(const char* command);
+  void next_command();
+  Result<PgResult> collect(const WaitLimit& limit = {});
+  void note_command(const PGresult* result);
+  void note_error(const PGresult* result);
+  void note_warning(const PGresult* notice);
+  void receive_warnings() noexcept;
+  /// Breaks the wire, and gives the reason.
+  DbError lost();
+
+  const std::shared_ptr<PgPoolContext> context_;
+  const PgHandle connection_;
+  std::uint64_t seen_schema_;
+  PgStatementCache cache_;
+  RoundTrip round_trip_;
+  Caller caller_;
+  int warnings_ = 0;
+  bool commit_unconfirmed_ = false;
+  bool changed_schema_ = false;
+  bool exposed_ = false;
+  bool broken_ = false;
+  bool lost_ = false;
+};
+
+}  // namespace copool::detail

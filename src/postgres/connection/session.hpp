@@ -1,0 +1,124 @@
+#pragma once
+
+#include "postgres/connection/connect.hpp"
+#include "postgres/connection/cursor.hpp"
+#include "postgres/connection/interrupter.hpp"
+#include "postgres/connection/session_pin.hpp"
+#include "postgres/connection/session_state.hpp"
+
+#include <copool/postgres/connection.hpp>
+
+#include <functional>
+
+namespace copool::detail {
+
+/// The inside of a `PgConnection`: it runs one call at a time in a transaction, and decides how
+/// that ends. Its calls block, on the connection's thread; only the interrupter is for others.
+class PgSession {
+ public:
+  struct Call {
+    bool writes = false;
+    bool transactional = false;
+    std::optional<PgIsolation> isolation = std::nullopt;
+    StopFlag* stop = nullptr;
+    Caller caller = {};
+    /// If set, it is shown each statement before that is sent.
+    std::function<void(const PgProtocol::Request&)> observer = nullptr;
+  };
+  using Closure = std::function<Result<void>(PgConnection&)>;
+
+  PgSession(PgEndpoint endpoint, const PgTarget& target);
+
+  /// Runs `closure`, commits or rolls back, and leaves the connection clean or broken. If the call
+  /// was stopped, the error is `Cancelled`.
+  Result<void> run(Call call, const Closure& closure);
+  /// Makes the settings that copool itself relies on. Call it once, before `run`.
+  Result<void> initialise();
+
+  PgSessionState& state() noexcept { return state_; }
+  Interrupter& interrupter() noexcept { return interrupter_; }
+  bool is_broken() const noexcept { return protocol_.status() != PQTRANS_IDLE; }
+  bool reusable() const noexcept {
+    return (is_replica_ || context_->primary_version == primary_version_) && !is_broken() &&
+           !interrupter_.has_input();
+  }
+  /// Whether the last call ended by `commit_timeout`.
+  bool commit_timed_out() const noexcept { return commit_timed_out_; }
+
+  // For the closure, by way of `PgConnection`. Failures throw `SqlError`.
+  CursorHandle start(PgProtocol::Request request);
+  void execute(std::string_view sql) { start({.sql = sql})->finish(); }
+  void execute_script(std::string_view script);
+  std::int64_t copy_in(const std::string& sql, const CopySource& source);
+  PGconn* expose();
+  void begin_savepoint();
+  void release_savepoint();
+  void rollback_savepoint() noexcept;
+  bool rejects_own_error() const {
+    return now_.call.writes && context_->strictness.rejects_own_error(now_.call.caller);
+  }
+
+  // For cursors.
+  Result<PgResult> receive();
+  /// Destroys the cursor. `unreported` is an error that the closure never saw.
+  void close(PgCursor& cursor, std::optional<DbError> unreported) noexcept;
+
+ private:
+  /// What is known of the call that is running.
+  struct Progress {
+    Call call;
+    /// Something has been sent, so the transaction has begun.
+    bool began = false;
+    bool has_snapshot = false;
+    /// A statement may have sent a notification, which even a read-only transaction can commit.
+    bool notifies = false;
+    bool copying = false;
+    /// The server may have committed some of the call without our hearing of it.
+    bool outcome_unknown = false;
+    /// A statement failed because its transaction was read-only.
+    bool met_read_only = false;
+    /// The last statement that failed by a fault of its own.
+    std::optional<DbError> failure = std::nullopt;
+    /// Fails the call, whatever the closure returns.
+    std::optional<DbError> fatal_error = std::nullopt;
+    /// For each open savepoint, whether it is a whole transaction, there being none around it.
+    std::vector<bool> savepoints = {};
+    std::optional<SessionPin> pin = std::nullopt;
+  };
+
+  // session.cpp: how a call begins and ends.
+  /// The wire's status, in which a pin's transaction does not count.
+  PGTransactionStatusType status() const noexcept;
+  /// Why the call cannot go on, if it cannot.
+  std::optional<DbError> blocking_error();
+  DbError aborted() const;
+  Result<void> finish(Result<void> outcome);
+  Result<void> commit();
+  void clean_up(bool commit_read);
+  /// Gives up a connection to a primary that has turned out to be read-only.
+  void check_role();
+
+  // session_statements.cpp: the closure's steps.
+  /// Gets the connection ready for the closure's next step, or throws the reason that it has none.
+  void prepare_next_step();
+  void check(std::span<const Param> params, std::string_view sql) const;
+  void enter_transaction(PgProtocol::Request& request, StatementKind kind);
+  void prepare_without_transaction();
+  /// Notes how a statement ended.
+  void review(const Result<PgResult>& last);
+
+  const std::shared_ptr<PgPoolContext> context_;
+  const bool is_replica_;
+  const bool behind_pooler_;
+  const bool began_read_only_;
+  const std::uint64_t primary_version_;
+  bool commit_timed_out_ = false;
+  PgProtocol protocol_;
+  Interrupter interrupter_;
+  PgSessionState state_;
+  Progress now_;
+  std::list<PgCursor> cursors_;
+  PgConnection connection_{*this};
+};
+
+}  // namespace copool::detail

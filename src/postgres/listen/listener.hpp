@@ -1,0 +1,73 @@
+#pragma once
+
+#include "core/async/clock.hpp"
+#include "core/async/shutdown_listeners.hpp"
+#include "core/thread/thread_group.hpp"
+#include "core/waiter_queue.hpp"
+#include "postgres/connection/connect.hpp"
+
+#include <copool/postgres/listener.hpp>
+
+#include <boost/asio/posix/stream_descriptor.hpp>
+#include <deque>
+
+namespace copool::detail {
+
+/// The state of a `PgListener`. The event loop watches its socket, and only a connect takes a
+/// thread. Thread-safe.
+class PgListenerImpl final : public Tenant, public std::enable_shared_from_this<PgListenerImpl> {
+ public:
+  class Next;
+
+  /// One whose `next` gives `error`.
+  explicit PgListenerImpl(DbError error) : end_(std::move(error)) {}
+  PgListenerImpl(PgTarget target, std::vector<std::string> channels)
+      : target_(std::move(target)), channels_(std::move(channels)) {}
+  ~PgListenerImpl();
+
+  /// Call once, before anything else.
+  void start(const asio::any_io_executor& executor);
+  /// Drops the connection, and makes another.
+  void reconnect();
+  /// `next` gives `reason` once the queue is empty. It does not wait for a connect.
+  void close(DbError reason) noexcept;
+
+ private:
+  void wait(Next& next);
+  void withdraw(Next& next);
+
+  void connect() REQUIRES(mutex_);
+  void connected(Result<PgHandle> outcome);
+  void retry_later(const DbError& cause) REQUIRES(mutex_);
+  void disconnect() noexcept REQUIRES(mutex_);
+  void end(DbError reason) noexcept REQUIRES(mutex_);
+  /// Queues what has arrived, and arranges to be called again.
+  void read() REQUIRES(mutex_);
+  void add(PgNotification notification) REQUIRES(mutex_);
+  void serve() REQUIRES(mutex_);
+  void evict() noexcept override;
+
+  Tenants::Tenancy tenancy_;
+  const PgTarget target_;
+  const std::vector<std::string> channels_;
+  /// Shared with a connect's thread, which does not keep the listener alive.
+  const std::shared_ptr<StopFlag> stop_ = std::make_shared<StopFlag>();
+  std::shared_ptr<Clock> clock_;
+  ThreadGroup* threads_ = nullptr;
+
+  Mutex mutex_;
+  std::optional<DbError> end_ GUARDED_BY(mutex_);
+  PgHandle connection_ GUARDED_BY(mutex_);
+  /// Counts the disconnects, to tell a handler that is out of date.
+  std::uint64_t generation_ GUARDED_BY(mutex_) = 0;
+  /// A duplicate of the connection's, since libpq closes its own when the link fails.
+  std::optional<asio::posix::stream_descriptor> socket_ GUARDED_BY(mutex_);
+  std::unique_ptr<Alarm> retry_ GUARDED_BY(mutex_);
+  /// Zero unless the last connect failed.
+  Duration retry_delay_ GUARDED_BY(mutex_){};
+  std::deque<PgNotification> queue_ GUARDED_BY(mutex_);
+  std::size_t queued_bytes_ GUARDED_BY(mutex_) = 0;
+  WaiterQueue waiters_ GUARDED_BY(mutex_);
+};
+
+}  // namespace copool::detail

@@ -1,0 +1,101 @@
+#pragma once
+
+#include "pool/pool_impl.hpp"
+#include "postgres/lag_monitor.hpp"
+#include "postgres/worker.hpp"
+
+#include <copool/pool/pool.hpp>
+#include <copool/postgres/pool.hpp>
+
+namespace copool::detail {
+
+/// The pools of one `open`.
+struct PgServers {
+  const std::shared_ptr<PoolImpl>& primary() const noexcept { return impl(0); }
+  const std::shared_ptr<PoolImpl>& impl(std::size_t i) const noexcept {
+    return PoolHandle::of(pools[i]).impl();
+  }
+  std::size_t replicas() const noexcept { return pools.size() - 1; }
+  /// Whether reads may use this server, for all that `max_replica_lag` says.
+  bool is_current(std::size_t i) const noexcept { return i == 0 || !lag || lag->is_current(i); }
+  /// Begins the drains.
+  void close() const noexcept;
+
+  /// The primary's, and then the replicas'.
+  std::vector<PgTarget> targets;
+  std::vector<Pool<PgWorker>> pools;
+  std::optional<LagMonitor> lag;
+};
+
+/// The state of a `PgPool`: its servers, and the calls that are running. Thread-safe.
+class PgPoolImpl final : public Tenant, public std::enable_shared_from_this<PgPoolImpl> {
+ public:
+  PgPoolImpl(PgPoolOptions options, std::source_location where)
+      : context_(std::make_shared<PgPoolContext>(std::move(options))), made_at_(where) {}
+  ~PgPoolImpl() { close_listeners(); }
+  /// Call once, before anything else.
+  void attach(const asio::any_io_executor& executor);
+
+  static asio::awaitable<Result<void>> open(std::shared_ptr<PgPoolImpl> self);
+  static asio::awaitable<Result<void>> close(std::shared_ptr<PgPoolImpl> self);
+  static asio::awaitable<Result<std::size_t>> warm_up(std::shared_ptr<PgPoolImpl> self,
+                                                      std::size_t target);
+  PgPoolMetrics metrics() const;
+
+  std::shared_ptr<PgListenerImpl> listen(const std::vector<std::string>& channels);
+
+  /// Null unless the pool is open.
+  std::shared_ptr<const PgServers> servers() const;
+  std::size_t next_turn() noexcept { return turn_.fetch_add(1, std::memory_order_relaxed); }
+
+  /// Sends a call that has a connection to that connection's thread, under its run deadline.
+  Result<void> begin_run(PgCallBase& call);
+  void end_run(PgCallBase& call);
+  /// Stops the call's statement. False if the call is not running.
+  bool interrupt(PgCallBase& call, Stop why);
+
+  /// Notes a call in its request's scope.
+  ScopedUse note(RequestScope& scope, bool may_use_replica, std::source_location where) const;
+
+  const PgPoolOptions& options() const noexcept { return context_->options; }
+  const Log& log() const noexcept { return context_->log; }
+  /// Empty once its context is destroyed.
+  const asio::any_io_executor& executor() const noexcept { return executor_; }
+  TimePoint now() const noexcept { return clock_->now(); }
+  DbError error(DbError::Kind kind, std::string_view text) const {
+    return context_->error(kind, text);
+  }
+  DbError not_open() const { return error(DbError::Closed, "it is not open"); }
+  DbError context_gone() const { return error(DbError::Closed, "its context was destroyed"); }
+
+ private:
+  enum class Phase : std::uint8_t { Closed, Opening, Open };
+
+  Result<std::shared_ptr<const PgServers>> begin_opening();
+  /// False if a `close` came first.
+  bool end_opening(const PgServers& servers, bool succeeded);
+  /// `call` is out of the queue, and goes back in.
+  void stop_call(PgCallBase& call, Stop why) REQUIRES(mutex_);
+  void ring();
+  std::vector<std::shared_ptr<PgListenerImpl>> live_listeners();
+  void close_listeners();
+  void evict() noexcept override;
+
+  Tenants::Tenancy tenancy_;
+  const std::shared_ptr<PgPoolContext> context_;
+  const std::source_location made_at_;
+  std::shared_ptr<Clock> clock_;
+  std::atomic<std::size_t> turn_ = 0;
+  /// Dropped, under the lock, when the context is destroyed; so is the alarm.
+  asio::any_io_executor executor_;
+
+  mutable Mutex mutex_;
+  std::unique_ptr<Alarm> alarm_ GUARDED_BY(mutex_);
+  Phase phase_ GUARDED_BY(mutex_) = Phase::Closed;
+  /// Kept after a `close`, for the metrics and for a second `close` to wait on.
+  std::shared_ptr<const PgServers> servers_ GUARDED_BY(mutex_);
+  WaiterQueue running_ GUARDED_BY(mutex_);
+  std::vector<std::weak_ptr<PgListenerImpl>> listeners_ GUARDED_BY(mutex_);
+};
+
+}  // namespace copool::detail

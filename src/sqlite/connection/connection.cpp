@@ -1,0 +1,25 @@
+#include <copool/sqlite/connection.hpp>
+
+#include "sqlite/connection/session.hpp"
+
+namespace copool {
+
+void Connection::execute_script(std::string_view sql) { session_.run_script(sql); }
+
+std::int64_t Connection::last_insert_rowid() const noexcept {
+  return sqlite3_last_insert_rowid(session_.handle());
+}
+
+sqlite3* Connection::native_handle() noexcept { return session_.native_handle(); }
+
+detail::CursorHandle Connection::start(std::string_view sql, detail::Params params,
+                                       bool streaming) {
+  return session_.start(sql, params, /*copy=*/streaming);
+}
+
+void Connection::begin_savepoint() { session_.run(detail::Control::Savepoint); }
+void Connection::release_savepoint() { session_.run(detail::Control::Release); }
+void Connection::rollback_savepoint() noexcept { session_.rollback_savepoint(); }
+bool Connection::rejects_own_error() const { return session_.rejects_own_error(); }
+
+}  // namespace copool

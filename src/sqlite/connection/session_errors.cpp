@@ -1,0 +1,128 @@
+// What a failure of SQLite's means for the call and for the connection, and how it is worded.
+
+#include "sqlite/connection/integrity.hpp"
+#include "sqlite/connection/session.hpp"
+#include "sqlite/connection/sql_text.hpp"
+#include "sqlite/files/files.hpp"
+
+namespace copool::detail {
+namespace {
+
+/// After these, SQLite may or may not have rolled back, so the call fails in either case.
+bool is_fatal(int code) {
+  const int kind = primary(code);
+  return kind == SQLITE_FULL || kind == SQLITE_IOERR || kind == SQLITE_NOMEM ||
+         kind == SQLITE_INTERRUPT || is_damage(code);
+}
+
+/// SQLite gives one error for a full disk, whichever of its files is on it.
+std::string note_on_temporary_folder(const fs::path& database) {
+  const std::optional<fs::path> folder = files::temporary_folder();
+  const auto theirs = folder ? files::identify(*folder) : std::nullopt;
+  const auto ours = files::identify(database.parent_path());
+  if (!theirs || !ours || theirs->device == ours->device) return {};
+  return fmt::format(", or the temporary folder {} is", folder->native());
+}
+
+}  // namespace
+
+void Session::check_may_run() {
+  if (stopping()) throw SqlError(stop_error(stop_->reason()));
+  if (inherited()) throw SqlError(open_at_fork(target_.file));
+  if (authorizer_.source < SqlSource::Transaction) return;
+  if (handle_exposed_) record_native_error();
+  if (!fatal_error_ && rolled_back_) fatal_error_ = lost_transaction();
+  if (fatal_error_) throw SqlError(*fatal_error_);
+}
+
+void Session::record_native_error() {
+  const int code = sqlite3_extended_errcode(db_);
+  const bool failed = code != SQLITE_OK && code != SQLITE_ROW && code != SQLITE_DONE;
+  if (failed && (is_fatal(code) || rolled_back_)) record(code, {});
+}
+
+std::string Session::explain(int code, std::string_view sql, std::span<const Param> params) {
+  const std::string message =
+      sqlite3_extended_errcode(db_) == code ? sqlite3_errmsg(db_) : sqlite3_errstr(code);
+  const int kind = primary(code);
+  if (kind == SQLITE_AUTH && !authorizer_.refusal.empty())
+    return std::exchange(authorizer_.refusal, {});
+  if (code == SQLITE_CONSTRAINT_COMMITHOOK && !commit_refusal_.empty()) return commit_refusal_;
+  if (code == SQLITE_IOERR_GETTEMPPATH) {
+    return fmt::format("{}, or set PRAGMA temp_store = MEMORY in on_connect",
+                       files::no_temporary_folder);
+  }
+  if (code == SQLITE_READONLY_DBMOVED) {
+    const std::vector<std::string> attached = inspector_.attached();
+    const auto moved =
+        std::ranges::find_if(attached, [&](auto& name) { return inspector_.has_moved(name); });
+    return moved_away(moved != attached.end() ? inspector_.file_of(*moved) : target_.file.native());
+  }
+  if (code == SQLITE_CORRUPT_VTAB) {
+    return message +
+           ": a virtual table is out of step, and a full-text one needs its 'rebuild' command";
+  }
+  if (code == SQLITE_READONLY && authorizer_.read_only) {
+    return message + ": this connection only reads, as in try_read";
+  }
+  if (kind == SQLITE_FULL) return message + note_on_temporary_folder(target_.file);
+  if (kind == SQLITE_IOERR || kind == SQLITE_CANTOPEN) {
+    const int cause = sqlite3_system_errno(db_);
+    return cause != 0 ? message + ": " + std::generic_category().message(cause) : message;
+  }
+  return (kind == SQLITE_ERROR ? redact(message, params) : message) +
+         mistakes_.advice(message, sql);
+}
+
+DbError Session::record(int code, std::string_view sql, std::span<const Param> params) {
+  std::string message = explain(code, sql, params);
+  const int kind = primary(code);
+  const bool attaching = starts_with_keyword(sql, "ATTACH");
+  const bool has_attached = authorizer_.db != nullptr && !inspector_.attached().empty();
+
+  std::optional<std::string> other_file;
+  if (is_damage(code) && !damage_ && (has_attached || authorizer_.saw_attach || handle_exposed_)) {
+    other_file = find_other_damaged_file(inspector_, sql, target_);
+  }
+  if (other_file) {
+    message = fmt::format("{}: {}", *other_file, message);
+  } else if (is_damage(code)) {
+    message = fmt::format("{}: {}", target_.file.native(), message);
+  } else if (kind == SQLITE_BUSY || (is_fatal(code) && !authorizer_.saw_attach)) {
+    message = fmt::format("{}{}: {}", target_.file.native(),
+                          has_attached ? " or a database attached to it" : "", message);
+  }
+  if (!sql.empty()) message += in_statement(sql);
+
+  DbError error = sqlite_error(code, std::move(message));
+  if (other_file) {
+    error = error.with_kind(DbError::Sql);
+    if (attaching) return error;  // the transaction is as it was
+  } else if (is_damage(code) && !damage_) {
+    damage_ = error;
+  }
+  if (is_sync_failure(code) && !failed_sync_) failed_sync_ = error;
+  if (authorizer_.source != SqlSource::Pool && !fatal_error_ && (is_fatal(code) || rolled_back_))
+    fatal_error_ = error;
+  broken_ |= kind == SQLITE_IOERR || kind == SQLITE_NOMEM || other_file;
+  return error;
+}
+
+void Session::fail(int code, std::string_view sql, std::span<const Param> params) {
+  DbError error = record(code, sql, params);
+  const bool stopped = stopping() && (code == SQLITE_INTERRUPT || primary(code) == SQLITE_BUSY);
+  throw SqlError(stopped ? stop_error(stop_->reason()) : std::move(error));
+}
+
+DbError Session::with_commit_outcome(const DbError& error) const {
+  const int code = error.sqlite_code();
+  const int kind = primary(code);
+  // An I/O failure may come after the point at which SQLite has stored the change.
+  const bool io = kind == SQLITE_IOERR && code != SQLITE_IOERR_GETTEMPPATH;
+  // SQLite commits one database after another, once it has their locks and has checked constraints.
+  const bool partly =
+      committed_several_ && (is_fatal(code) || kind == SQLITE_CANTOPEN || kind == SQLITE_READONLY);
+  return io || partly ? error.with_outcome_unknown() : error;
+}
+
+}  // namespace copool::detail

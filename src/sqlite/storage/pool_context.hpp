@@ -1,0 +1,30 @@
+#pragma once
+
+#include "core/log.hpp"
+#include "core/stats/metrics_recorder.hpp"
+#include "core/strictness.hpp"
+#include "sqlite/storage/commit_notifier.hpp"
+
+#include <copool/sqlite/detail/job.hpp>
+#include <copool/sqlite/options.hpp>
+
+namespace copool::detail {
+
+/// What stays the same for a pool, whichever file it has open.
+struct PoolContext {
+  explicit PoolContext(DbPoolOptions given)
+      : options(std::move(given)), log(options.logger, options.name) {}
+
+  MetricsRecorder& recorder(CallKind kind) { return recorders[static_cast<std::size_t>(kind)]; }
+
+  DbPoolOptions options;
+  Log log;
+  const Strictness strictness{options.strict, log};
+  const std::shared_ptr<CommitNotifier> notifier = std::make_shared<CommitNotifier>();
+  std::array<MetricsRecorder, 3> recorders;
+  RelaxedCounter<std::uint64_t> commits;  // written by the writer
+  RelaxedCounter<std::uint64_t> syncs;    // written by whoever syncs
+  std::atomic<std::uint64_t> wal_bytes = 0;
+};
+
+}  // namespace copool::detail

@@ -1,0 +1,162 @@
+#include "sqlite/storage/wal.hpp"
+
+#include <bit>
+#include <cstring>
+#include <utility>
+
+namespace copool::detail {
+
+void SyncFault::record(const DbError& cause) {
+  const std::scoped_lock lock(mutex_);
+  if (cause_) return;
+  cause_ = cause;
+  happened_ = true;
+  log_.error("writes are refused until the pool is reopened: {}", cause.message());
+}
+
+void SyncFault::check() const {
+  if (!happened_) return;
+  const std::scoped_lock lock(mutex_);
+  throw SqlError(DbError(DbError::Other,
+                         "writes are refused until the pool is reopened, because "
+                         "a sync failed: " +
+                             cause_->message())
+                     .with_sqlite_code(cause_->sqlite_code()));
+}
+
+bool vfs_shares_syncs(Session& session) {
+  sqlite3_file* const file = session.inspector().open_file_of("main");
+  // Without powersafe overwrite, SQLite pads each synced commit to a sector, which we cannot do.
+  return session.inspector().vfs_of("main") == "unix" &&
+         (file->pMethods->xDeviceCharacteristics(file) & SQLITE_IOCAP_POWERSAFE_OVERWRITE) != 0;
+}
+
+Result<void> sync_wal(Session& session) {
+  sqlite3_file* wal = nullptr;
+  sqlite3_file_control(session.handle(), "main", SQLITE_FCNTL_JOURNAL_POINTER,
+                       static_cast<void*>(&wal));
+  const int code = wal != nullptr && wal->pMethods != nullptr
+                       ? wal->pMethods->xSync(wal, SQLITE_SYNC_NORMAL)
+                       : SQLITE_IOERR_FSYNC;
+  if (code == SQLITE_OK) return {};
+  return std::unexpected(sqlite_error(
+      code, fmt::format("cannot sync {}-wal: {}", sqlite3_db_filename(session.handle(), "main"),
+                        sqlite3_errstr(code))));
+}
+
+void Checkpointer::attach(Session& writer) {
+  constexpr std::uint64_t frame_header = 24;
+  frame_size_ = frame_header + writer.sql().query_one<std::uint64_t>("PRAGMA main.page_size");
+  interval_ = writer.sql().query_one<int>("PRAGMA wal_autocheckpoint");
+  // A replacement connection carries on where the last one left off.
+  if (file_.empty()) next_checkpoint_ = interval_;
+  file_ = writer.inspector().file_of("main") + "-wal";
+  const auto size_limit = writer.sql().query_one<std::int64_t>("PRAGMA main.journal_size_limit");
+  if (size_limit < 0) writer.run_script(fmt::format("PRAGMA main.journal_size_limit = {}", limit));
+  kept_size_ = size_limit < 0 ? limit : static_cast<std::uint64_t>(size_limit);
+  writer.set_wal_hook(
+      [this, &writer](const char* schema, int frames) { committed(writer, schema, frames); });
+}
+
+void Checkpointer::committed(Session& writer, const char* schema, int frames) {
+  if (std::strcmp(schema, "main") != 0) {
+    if (interval_ > 0 && frames >= interval_) checkpoint(writer, schema, SQLITE_CHECKPOINT_PASSIVE);
+    // One that a closure has attached is closed with its connection.
+    const std::uint64_t bytes = static_cast<std::uint64_t>(frames) * frame_size_;
+    if (interval_ > 0 && bytes > limit && !writer.must_replace()) {
+      attached_.schema = schema;
+      attached_.bytes = bytes;
+    } else if (attached_.schema == schema) {
+      attached_ = {};
+    }
+    return;
+  }
+  if (frames <= std::exchange(frames_, frames)) {  // the WAL has started over
+    next_checkpoint_ = interval_;
+    next_restart_ = limit;
+  }
+  wal_bytes_.store(static_cast<std::uint64_t>(frames) * frame_size_, std::memory_order_relaxed);
+  if (interval_ <= 0) {
+    postpone();  // on_connect has turned checkpoints off, as a replication tool would
+  } else if (frames >= next_checkpoint_) {
+    checkpoint(writer, schema, SQLITE_CHECKPOINT_PASSIVE);
+    // If readers held it back, SQLite would try again at every commit, at two syncs a time.
+    next_checkpoint_ = frames + interval_;
+  }
+}
+
+int Checkpointer::checkpoint(Session& writer, const char* schema, int mode) {
+  writer.release_read_lock();
+  const int code = sqlite3_wal_checkpoint_v2(writer.handle(), schema, mode, nullptr, nullptr);
+  if (is_sync_failure(code)) {
+    fault_.record(sqlite_error(
+        code, fmt::format("a checkpoint of {} gave: {}",
+                          sqlite3_db_filename(writer.handle(), schema), sqlite3_errstr(code))));
+  }
+  return code;
+}
+
+void Checkpointer::measure_file() noexcept {
+  if (interval_ <= 0) return;
+  std::error_code missing;
+  const std::uint64_t size = std::filesystem::file_size(file_, missing);
+  if (!missing && size > std::max(kept_size_, wal_bytes_.load())) wal_bytes_ = size;
+}
+
+void Checkpointer::postpone() noexcept {
+  next_restart_ = std::max(next_restart_, 2 * wal_bytes_);
+  attached_.next_restart = std::max(limit, 2 * attached_.bytes);
+}
+
+void Checkpointer::restart(Session& writer, Duration wait, Duration busy_timeout) {
+  const auto restart = [&](const char* schema) {
+    return checkpoint(writer, schema, SQLITE_CHECKPOINT_RESTART) == SQLITE_OK;
+  };
+  writer.set_busy_timeout(wait);
+  if (std::exchange(truncate_, false)) {
+    writes_since_blocked_ = truncate(writer) ? std::nullopt : std::optional<std::uint64_t>(0);
+  } else {
+    if (wal_bytes_ > next_restart_ && restart("main")) started_over();
+    if (attached_.bytes > attached_.next_restart && restart(attached_.schema.c_str()))
+      attached_ = {};
+  }
+  writer.set_busy_timeout(busy_timeout);
+}
+
+void Checkpointer::retry_truncation(Session& writer, Duration busy_timeout) {
+  constexpr std::uint64_t longest_gap = 1024;
+  if (!writes_since_blocked_) return;
+  const std::uint64_t writes = ++*writes_since_blocked_;
+  if (!std::has_single_bit(writes) && writes % longest_gap != 0) return;
+  writer.set_busy_timeout(Duration::zero());
+  if (truncate(writer)) writes_since_blocked_.reset();
+  writer.set_busy_timeout(busy_timeout);
+}
+
+bool Checkpointer::truncate(Session& writer) {
+  // Without a schema it covers the attached databases too, and VACUUM may have run on any.
+  if (checkpoint(writer, nullptr, SQLITE_CHECKPOINT_TRUNCATE) != SQLITE_OK) return false;
+  started_over();
+  attached_ = {};
+  return true;
+}
+
+void Checkpointer::started_over() noexcept {
+  wal_bytes_ = 0;
+  frames_ = 0;
+  next_checkpoint_ = interval_;
+  next_restart_ = limit;
+}
+
+void Checkpointer::empty(Session& writer) {
+  // A blocked checkpoint says so in its row, not as an error.
+  const auto [blocked, frames, moved] =
+      writer.sql().query_one<std::tuple<bool, int, int>>("PRAGMA main.wal_checkpoint(TRUNCATE)");
+  if (blocked || moved < frames) {
+    throw SqlError(
+        sqlite_error(SQLITE_BUSY, fmt::format("{} is in use elsewhere: its checkpoint was blocked",
+                                              sqlite3_db_filename(writer.handle(), "main"))));
+  }
+}
+
+}  // namespace copool::detail
