@@ -45,7 +45,7 @@ class Index {
   std::map<std::string, SnapshotInfo> rows();
   void put(const SnapshotInfo& info);
   void erase(const std::string& id);
-  void commit() { session_.run(Control::Commit); }
+  void commit() { session_.transaction().commit(); }
 
  private:
   const fs::path folder_;

@@ -1,6 +1,6 @@
 #include "snapshot/snapshot_folder.hpp"
 
-#include "sqlite/files/access.hpp"
+#include "sqlite/files/staged_file.hpp"
 
 #include <algorithm>
 
@@ -95,52 +95,49 @@ void SnapshotFolder::index_files(const fs::path& folder, Index& index, Reconcile
 
 SnapshotInfo SnapshotFolder::create(Session& source, const fs::path& live, std::string label,
                                     const OperationContext& operation) {
-  const fs::path where = folder();
-  SnapshotInfo info = format::new_snapshot(where, std::move(label), context_->options);
-  const files::Scratch scratch(where);
-  copy_to_file(source, scratch.file(), operation);
-  format::write_meta(open_staged(scratch.file(), operation)->sql(), info);
-  if (const auto access = live.is_absolute() ? FileAccess::of(live) : std::nullopt) {
-    access->apply_to(scratch.file(), info.path, log());
-  }
-  files::sync(scratch.file());
-  info.size_bytes = files::size(scratch.file());
+  const fs::path root = folder();
+  SnapshotInfo info = format::new_snapshot(root, std::move(label), context_->options);
+  StagedFile staged(root);
+  copy_to_file(source, staged.path(), operation);
+  format::write_meta(open_staged(staged.path(), operation)->sql(), info);
+  staged.finish(live.is_absolute() ? FileAccess::of(live) : std::nullopt, info.path, log());
+  info.size_bytes = files::size(staged.path());
 
-  const files::FolderLock lock(where, operation.stop);
+  const files::FolderLock lock(root, operation.stop);
   begin_commit_or_throw(operation.stop);
-  files::rename(scratch.file(), info.path);
   const Result<void> recorded = attempt([&] {
-    files::sync(where);
-    with_index(where, [&](Index& index) { index.put(info); });
+    staged.rename_to(info.path);
+    with_index(root, [&](Index& index) { index.put(info); });
   });
   if (recorded) return info;
+  if (!staged.renamed()) throw SqlError(recorded.error());
 
   const Result<void> undone = attempt([&] {
     files::remove(info.path);
-    files::sync(where);
+    files::sync(root);
   });
   throw SqlError(undone ? recorded.error() : recorded.error().with_outcome_unknown());
 }
 
 fs::path SnapshotFolder::find(std::string_view id) {
-  const fs::path where = folder();
-  const fs::path file = format::snapshot_path(where, id);
-  if (!files::exists(file)) no_such_snapshot(where, id);
+  const fs::path root = folder();
+  const fs::path file = format::snapshot_path(root, id);
+  if (!files::exists(file)) no_such_snapshot(root, id);
   return format::read_meta(file, context_->options).path;
 }
 
 std::vector<SnapshotInfo> SnapshotFolder::list(const StopFlag& stop) {
-  const fs::path where = folder();
-  const files::FolderLock lock(where, stop);
+  const fs::path root = folder();
+  const files::FolderLock lock(root, stop);
   std::vector<SnapshotInfo> snapshots;
-  with_index(where, [&](Index& index) { snapshots = newest_first(index); });
+  with_index(root, [&](Index& index) { snapshots = newest_first(index); });
   return snapshots;
 }
 
 void SnapshotFolder::remove(const std::string& id, const StopFlag& stop) {
-  const fs::path where = folder();
-  const files::FolderLock lock(where, stop);
-  remove_locked(where, id);
+  const fs::path root = folder();
+  const files::FolderLock lock(root, stop);
+  remove_locked(root, id);
 }
 
 void SnapshotFolder::remove_locked(const fs::path& folder, const std::string& id) {
@@ -161,25 +158,25 @@ void SnapshotFolder::remove_locked(const fs::path& folder, const std::string& id
 }
 
 std::size_t SnapshotFolder::prune(std::size_t keep, const StopFlag& stop) {
-  const fs::path where = folder();
-  const files::FolderLock lock(where, stop);
+  const fs::path root = folder();
+  const files::FolderLock lock(root, stop);
   std::vector<SnapshotInfo> snapshots;
-  with_index(where, [&](Index& index) {
+  with_index(root, [&](Index& index) {
     // A stale row must not pass for one of those that are kept.
     ReconcileReport unused;
-    index_files(where, index, unused);
+    index_files(root, index, unused);
     snapshots = newest_first(index);
   });
-  for (std::size_t i = snapshots.size(); i > keep; --i) remove_locked(where, snapshots[i - 1].id);
+  for (std::size_t i = snapshots.size(); i > keep; --i) remove_locked(root, snapshots[i - 1].id);
   return snapshots.size() - std::min(keep, snapshots.size());
 }
 
 ReconcileReport SnapshotFolder::reconcile(const StopFlag& stop) {
-  const fs::path where = folder();
-  const files::FolderLock lock(where, stop);
+  const fs::path root = folder();
+  const files::FolderLock lock(root, stop);
   // First, since on a full disk the index needs the room.
-  std::size_t cleared = files::Scratch::sweep(where);
-  for (const fs::path& file : files::list(where)) {
+  std::size_t cleared = files::Scratch::sweep(root);
+  for (const fs::path& file : files::list(root)) {
     if (!format::is_removed(file)) continue;
     files::remove(file);
     ++cleared;
@@ -190,9 +187,9 @@ ReconcileReport SnapshotFolder::reconcile(const StopFlag& stop) {
   const auto work = [&](Index& index) {
     index.check();
     report = {.indexed = rebuilt.indexed, .cleared = cleared};
-    index_files(where, index, report);
+    index_files(root, index, report);
   };
-  with_index(where, work, &rebuilt);
+  with_index(root, work, &rebuilt);
   return report;
 }
 

@@ -69,7 +69,7 @@ Result<void> RestoreCallBase::run(Connection& live) {
   Session snapshot(parameters_for(context_.options, folder_->find(id_), SQLITE_OPEN_READONLY));
   snapshot.set_stop_flag(&stop);
   configure(snapshot, context_, Role::Reader);
-  snapshot.run(Control::Begin);
+  snapshot.transaction().begin_read();
   return snapshot.run_closure(SqlSource::Transaction, {request.where},
                               [&](Connection& db) { return run_with(db, live); });
 }

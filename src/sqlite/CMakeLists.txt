@@ -12,9 +12,9 @@ target_sources(copool PRIVATE
   connection/session.cpp
   connection/session_errors.cpp
   connection/session_statements.cpp
-  connection/session_transactions.cpp
   connection/sql_text.cpp
   connection/statement.cpp
+  connection/transaction_control.cpp
   connection/write_locks.cpp
   db_pool.cpp
   db_pool_impl.cpp
@@ -24,6 +24,7 @@ target_sources(copool PRIVATE
   files/access.cpp
   files/files.cpp
   files/mounts.cpp
+  files/staged_file.cpp
   lifecycle/copy.cpp
   lifecycle/current_database.cpp
   lifecycle/lifecycle_op.cpp

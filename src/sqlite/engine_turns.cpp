@@ -188,7 +188,7 @@ void DbPoolImpl::write(Batch& batch, TimePoint started) {
   Session* const writer = database().existing(writer_id);
   Checkpointer& checkpointer = database().checkpointer();
   if (writer != nullptr) {
-    writer->release_read_lock();
+    writer->transaction().release_read_lock();
     checkpointer.retry_truncation(*writer, context_.options.busy_timeout);
   }
   // Such a closure may have displaced the hook that reports the size of the WAL.
@@ -299,7 +299,7 @@ void DbPoolImpl::clean_up(WorkerId worker, const Call& call) {
     return;
   }
   session->set_stop_flag(nullptr);
-  if (!session->keeps_read_lock()) session->rollback();
+  if (!session->transaction().keeps_read_lock()) session->transaction().rollback();
   if (session->damage()) mark_corrupt(*session->damage());
   if (session->failed_sync() && worker == writer_id) {
     database().sync_fault().record(*session->failed_sync());

@@ -1,5 +1,6 @@
 // The steps that a closure takes on its connection.
 
+#include "core/errors.hpp"
 #include "postgres/connection/copy.hpp"
 #include "postgres/connection/session.hpp"
 
@@ -8,15 +9,6 @@
 
 namespace copool {
 namespace detail {
-namespace {
-
-template <class T>
-T or_throw(Result<T> result) {
-  if (!result) throw SqlError(std::move(result.error()));
-  if constexpr (!std::is_void_v<T>) return std::move(*result);
-}
-
-}  // namespace
 
 void PgSession::prepare_next_step() {
   if (now_.call.stop == nullptr) {

@@ -17,9 +17,9 @@ detail::CursorHandle Connection::start(std::string_view sql, detail::Params para
   return session_.start(sql, params, /*copy=*/streaming);
 }
 
-void Connection::begin_savepoint() { session_.run(detail::Control::Savepoint); }
-void Connection::release_savepoint() { session_.run(detail::Control::Release); }
-void Connection::rollback_savepoint() noexcept { session_.rollback_savepoint(); }
+void Connection::begin_savepoint() { session_.transaction().begin_savepoint(); }
+void Connection::release_savepoint() { session_.transaction().release_savepoint(); }
+void Connection::rollback_savepoint() noexcept { session_.transaction().rollback_savepoint(); }
 bool Connection::rejects_own_error() const { return session_.rejects_own_error(); }
 
 }  // namespace copool

@@ -35,7 +35,7 @@ bool add_trees(sqlite3* db, const std::string& sql, std::set<Tree>& trees) {
 }  // namespace
 
 TableSet ReadSet::tables() {
-  session_.record_sql(nullptr);
+  session_.tables().record_sql(nullptr);
   if (session_.handle_exposed()) return TableSet::everything();
   std::set<Tree> trees;
   for (const std::string& sql : statements_) {

@@ -11,10 +11,12 @@ namespace copool::detail {
 /// virtual table reads. So each statement's program is asked which b-trees it opens.
 class ReadSet {
  public:
-  explicit ReadSet(Session& session) : session_(session) { session_.record_sql(&statements_); }
+  explicit ReadSet(Session& session) : session_(session) {
+    session_.tables().record_sql(&statements_);
+  }
   ReadSet(const ReadSet&) = delete;
   ReadSet& operator=(const ReadSet&) = delete;
-  ~ReadSet() { session_.record_sql(nullptr); }
+  ~ReadSet() { session_.tables().record_sql(nullptr); }
 
   /// Call once, in the same transaction.
   TableSet tables();

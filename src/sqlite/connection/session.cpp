@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <cassert>
 #include <cstdio>
 #include <cstdlib>
 #include <thread>
@@ -48,7 +49,7 @@ Session::Session(const OpenParameters& target)
 Session::~Session() {
   stop_ = nullptr;
   statements_.clear();
-  controls_ = {};
+  transaction_.finalize_statements();
   // The first try also disconnects virtual tables, so only leaked statements are left after it.
   if (sqlite3_close(db_) == SQLITE_OK) return;
   while (sqlite3_stmt* leaked = sqlite3_next_stmt(db_, nullptr)) sqlite3_finalize(leaked);
@@ -78,16 +79,8 @@ void Session::install_hooks() noexcept {
       this);
   sqlite3_progress_handler(
       db_, 1000, [](void* self) -> int { return session_of(self).stopping(); }, this);
-  // While a closure runs in the pool's transaction, any commit is one that slipped past.
   sqlite3_commit_hook(
-      db_,
-      [](void* self) -> int {
-        Session& session = session_of(self);
-        session.note_commit();
-        return session.authorizer_.source >= SqlSource::Transaction ||
-               !session.commit_refusal_.empty();
-      },
-      this);
+      db_, [](void* self) -> int { return !session_of(self).transaction_.allow_commit(); }, this);
   sqlite3_rollback_hook(
       db_,
       [](void* self) {
@@ -114,23 +107,22 @@ bool Session::wait_for_lock(int attempts) noexcept {
   const auto now = std::chrono::steady_clock::now();
   if (attempts == 0) busy_since_ = now;
   if (stopping() || now - busy_since_ >= busy_timeout_) return false;
-  // Short naps, so that a cancellation is seen soon and a busy rival does not starve us.
+  // Short sleeps, so that a cancellation is seen soon and a busy writer cannot starve this one.
   std::this_thread::sleep_for(50us * (1 << std::min(attempts, 5)));
   return true;
 }
 
 sqlite3* Session::native_handle() noexcept {
-  if (!unlocked_.empty()) {
-    // Statements on the handle cannot be seen in time to lock what they use.
-    const Result<void> locked = attempt([&] { lock_attached(); });
-    if (!locked && !fatal_error_) fatal_error_ = locked.error();
-  }
+  // Statements on the handle cannot be seen in time to lock what they use.
+  const Result<void> locked = attempt([&] { transaction_.lock_attached(); });
+  if (!locked && !fatal_error_) fatal_error_ = locked.error();
   handle_exposed_ = true;
-  written_.all = true;
+  tables_.note_unknown_writes();
   return db_;
 }
 
 void Session::enter(SqlSource source, const Caller& caller) noexcept {
+  assert(authorizer_.source == SqlSource::Pool && "closures do not nest on one session");
   mistakes_.begin_closure(caller);
   authorizer_.activity = {};
   authorizer_.source = source;
@@ -139,10 +131,8 @@ void Session::enter(SqlSource source, const Caller& caller) noexcept {
   rolled_back_ = false;
   fatal_error_.reset();
   unreported_.reset();
-  committed_ = false;
-  committed_several_ = false;
-  written_.tables.clear();
-  written_.all = !tracking_;
+  transaction_.begin_closure();
+  tables_.begin_closure();
   sqlite3_set_last_insert_rowid(db_, 0);
 }
 
@@ -169,21 +159,22 @@ void Session::leave(Result<void>& result) noexcept {
   }
 
   mistakes_.end_closure();
+  if (vacuumed()) tables_.note_unknown_writes();  // it may change any rowid
   if (result && unreported_) result = std::unexpected(*unreported_);
   const SqlSource source = std::exchange(authorizer_.source, SqlSource::Pool);
   if (source >= SqlSource::Transaction) {
-    if (!fatal_error_ && (rolled_back_ || !in_transaction())) {
+    if (!fatal_error_ && (rolled_back_ || !transaction_.is_open())) {
       fatal_error_ = result ? lost_transaction() : result.error();
     }
-  } else if (in_transaction()) {
-    rollback();
+  } else if (transaction_.is_open()) {
+    transaction_.rollback();
     if (result) {
       result = std::unexpected(DbError(
           DbError::Interact, "the closure left its transaction open, so it was rolled back"));
     }
   }
   if (source == SqlSource::Setup) authorizer_.activity.foreign_keys_before.reset();
-  if (!in_transaction()) restore_settings();
+  if (!transaction_.is_open()) restore_settings();
   // Outside the pool's transaction a closure may recover from anything but damage.
   if (fatal_error_ && (source >= SqlSource::Transaction || damage_)) {
     result = std::unexpected(damage_ ? *damage_ : *fatal_error_);

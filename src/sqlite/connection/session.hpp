@@ -4,12 +4,13 @@
 #include "sqlite/connection/mistakes.hpp"
 #include "sqlite/connection/open_files.hpp"
 #include "sqlite/connection/statement.hpp"
+#include "sqlite/connection/table_tracker.hpp"
+#include "sqlite/connection/transaction_control.hpp"
 #include "sqlite/files/errors.hpp"
 
 #include <copool/core/call_options.hpp>
 #include <copool/sqlite/connection.hpp>
 
-#include <array>
 #include <filesystem>
 #include <functional>
 #include <optional>
@@ -28,22 +29,11 @@ struct OpenParameters {
   Duration busy_timeout = Duration::zero();
 };
 
-/// The pool's own statements, kept apart from the cache so that no closure can reach them.
-enum class Control : std::uint8_t {
-  Begin,
-  BeginImmediate,
-  Commit,
-  Rollback,
-  Savepoint,
-  Release,
-  RollbackTo,
-  KeepReadLock,
-};
-
-/// One SQLite connection, with the hooks that keep closures honest. One thread uses it at a time.
+/// One SQLite connection, with the hooks that keep a closure from affecting later callers. One
+/// thread uses it at a time.
 ///
-/// session.cpp has its hooks and the start and end of a closure, session_statements.cpp runs the
-/// user's statements, session_transactions.cpp the pool's, and session_errors.cpp has failures.
+/// session.cpp has the hooks and the start and end of a closure, session_statements.cpp runs the
+/// user's statements, and session_errors.cpp interprets failures.
 class Session {
  public:
   /// Called after each commit to a WAL, with the schema's name and the frames that its WAL holds.
@@ -59,7 +49,9 @@ class Session {
   sqlite3* handle() const noexcept { return db_; }
   Connection& sql() noexcept { return connection_; }
   StatementCache& statements() noexcept { return statements_; }
-  /// Gives the connection to the user's code, after which nothing about it is taken on trust.
+  TransactionControl& transaction() noexcept { return transaction_; }
+  TableTracker& tables() noexcept { return tables_; }
+  /// Exposes the connection to the user's code. Its hooks and state are then checked afresh.
   sqlite3* native_handle() noexcept;
 
   /// Statements and lock waits end when `stop` is requested. Null for none.
@@ -71,8 +63,8 @@ class Session {
   /// On a reader there is nothing to roll back, and so nothing to warn of.
   bool rejects_own_error() const { return !authorizer_.read_only && mistakes_.rejects_own_error(); }
 
-  /// Runs the user's code, and cleans up after it. An error that dooms the call wins over what
-  /// `work` gives, even if `work` swallowed it.
+  /// Runs the user's code, and cleans up after it. A fatal error is returned in place of the
+  /// result of `work`, even if `work` caught it.
   template <class F>
   Result<void> run_closure(SqlSource source, const Caller& caller, F&& work) noexcept {
     enter(source, caller);
@@ -94,7 +86,7 @@ class Session {
     Usage* const outer = std::exchange(authorizer_.usage, &usage);
     const int code = sqlite3_step(statement);
     authorizer_.usage = outer;
-    if (tracking_) written_.add(usage.writes);
+    tables_.note_writes(usage.writes);
     return code;
   }
   /// `step`, with the locks and checks that go with the start of a statement.
@@ -102,49 +94,16 @@ class Session {
   /// Resets a statement that may not have ended. It can still fail then, and the call with it.
   void abandon(sqlite3_stmt* statement) noexcept;
   void run_script(std::string_view sql);
-  void run(Control control);
-  /// Has the next COMMIT keep the WAL's read lock, which spares a write that follows at once four
-  /// of its six system calls for locks. It lasts until `release_read_lock`, `begin_write` or
-  /// `rollback`.
-  void keep_read_lock() { run(Control::KeepReadLock); }
-  void release_read_lock() noexcept;
-  bool keeps_read_lock() const noexcept { return keeps_read_lock_; }
-  /// Begins a transaction with the write lock of the main database. An attached one is locked when
-  /// a statement first uses one.
-  void begin_write();
-  /// Commits, and marks an error that may have come after the change was stored.
-  void commit();
-  /// `error`, with `outcome_unknown()` if the last commit may have stored something despite it.
-  DbError with_commit_outcome(const DbError& error) const;
-  /// The folders that must be synced to make the last closure's writes to other files durable.
-  std::set<std::filesystem::path> take_unsynced_folders();
-  /// Ends any transaction, and cannot be stopped. If it fails, the session is spent.
-  void rollback() noexcept;
-  /// Undoes the innermost savepoint. If that fails, the call is has_fatal_error.
-  void rollback_savepoint() noexcept;
 
   /// Records what `code` means for the call and the connection, and throws it.
   [[noreturn]] void fail(int code, std::string_view sql, std::span<const Param> params = {});
 
-  /// Whether the next closures note the tables that they write. If not, they count as writing all.
-  void track_writes(bool on) noexcept { tracking_ = on; }
-  /// Counts the last closure's writes as part of the transaction.
-  void keep_writes() {
-    written_.all |= vacuumed();  // which may change any rowid
-    kept_.add(written_);
-  }
-  /// The tables written by the transaction, or since this was last called.
-  TableSet take_writes() noexcept { return std::exchange(kept_, {}); }
-  /// Whether the last closure, outside the pool's transaction, committed anything.
-  bool committed() const noexcept { return committed_ || vacuumed(); }
+  /// Whether the last closure ran VACUUM.
   bool vacuumed() const noexcept { return authorizer_.activity.vacuumed; }
-  /// Has `texts`, if not null, get each statement that is run.
-  void record_sql(std::set<std::string>* texts) noexcept { recorded_ = texts; }
   /// False for a database in memory that has attached no file.
   bool has_files() const noexcept { return !open_files_.empty(); }
   bool handle_exposed() const noexcept { return handle_exposed_; }
 
-  bool in_transaction() const noexcept { return sqlite3_get_autocommit(db_) == 0; }
   /// Whether the last closure met a failure after which its transaction must not commit.
   bool has_fatal_error() const noexcept { return fatal_error_.has_value(); }
   /// Whether the last closure left the transaction fit for another.
@@ -158,6 +117,8 @@ class Session {
   const std::optional<DbError>& failed_sync() const noexcept { return failed_sync_; }
 
  private:
+  friend TransactionControl;
+
   void install_hooks() noexcept;
   bool stopping() const noexcept { return stop_ != nullptr && stop_->requested(); }
   /// Whether this is a child process, and the connection has the parent's file and locks.
@@ -170,9 +131,6 @@ class Session {
   void check_closure();
   /// Undoes the settings that need no new connection.
   void restore_settings() noexcept;
-  /// For the commit hook: notes which files are written, and sets `commit_refusal_`.
-  void note_commit();
-  void lock_attached();
   int step_with_foreign_keys_watched(sqlite3_stmt* statement, Usage& usage, std::string_view sql);
   /// `sql` is the ATTACH, with its arguments.
   void check_attached(std::string_view sql);
@@ -194,32 +152,19 @@ class Session {
   const Inspector inspector_{authorizer_};
   MistakeChecks mistakes_{authorizer_, inspector_};
   StatementCache statements_;
-  std::array<Prepared, 8> controls_;
+  TransactionControl transaction_{*this};
+  TableTracker tables_;
 
-  bool keeps_read_lock_ = false;
-  /// The attached databases that the write transaction has yet to lock.
-  std::vector<std::string> unlocked_;
   bool handle_exposed_ = false;
   bool broken_ = false;
   /// Why the running closure can no longer succeed.
   std::optional<DbError> fatal_error_;
   /// The pool's transaction ended under the running closure.
   bool rolled_back_ = false;
-  /// Why the commit hook refused the last commit, if it has a reason to give.
-  std::string commit_refusal_;
   /// A failure that the closure could not be told of.
   std::optional<DbError> unreported_;
   std::optional<DbError> damage_;
   std::optional<DbError> failed_sync_;
-
-  bool tracking_ = false;
-  bool committed_ = false;
-  /// A commit has spanned more than one database, and so was not atomic.
-  bool committed_several_ = false;
-  std::set<std::filesystem::path> unsynced_folders_;
-  TableSet written_;
-  TableSet kept_;
-  std::set<std::string>* recorded_ = nullptr;
 
   Duration busy_timeout_;
   std::chrono::steady_clock::time_point busy_since_;

@@ -8,13 +8,6 @@
 namespace copool::detail {
 namespace {
 
-/// After these, SQLite may or may not have rolled back, so the call fails in either case.
-bool is_fatal(int code) {
-  const int kind = primary(code);
-  return kind == SQLITE_FULL || kind == SQLITE_IOERR || kind == SQLITE_NOMEM ||
-         kind == SQLITE_INTERRUPT || is_damage(code);
-}
-
 /// SQLite gives one error for a full disk, whichever of its files is on it.
 std::string note_on_temporary_folder(const fs::path& database) {
   const std::optional<fs::path> folder = files::temporary_folder();
@@ -47,7 +40,9 @@ std::string Session::explain(int code, std::string_view sql, std::span<const Par
   const int kind = primary(code);
   if (kind == SQLITE_AUTH && !authorizer_.refusal.empty())
     return std::exchange(authorizer_.refusal, {});
-  if (code == SQLITE_CONSTRAINT_COMMITHOOK && !commit_refusal_.empty()) return commit_refusal_;
+  if (code == SQLITE_CONSTRAINT_COMMITHOOK && !transaction_.commit_refusal().empty()) {
+    return transaction_.commit_refusal();
+  }
   if (code == SQLITE_IOERR_GETTEMPPATH) {
     return fmt::format("{}, or set PRAGMA temp_store = MEMORY in on_connect",
                        files::no_temporary_folder);
@@ -112,17 +107,6 @@ void Session::fail(int code, std::string_view sql, std::span<const Param> params
   DbError error = record(code, sql, params);
   const bool stopped = stopping() && (code == SQLITE_INTERRUPT || primary(code) == SQLITE_BUSY);
   throw SqlError(stopped ? stop_error(stop_->reason()) : std::move(error));
-}
-
-DbError Session::with_commit_outcome(const DbError& error) const {
-  const int code = error.sqlite_code();
-  const int kind = primary(code);
-  // An I/O failure may come after the point at which SQLite has stored the change.
-  const bool io = kind == SQLITE_IOERR && code != SQLITE_IOERR_GETTEMPPATH;
-  // SQLite commits one database after another, once it has their locks and has checked constraints.
-  const bool partly =
-      committed_several_ && (is_fatal(code) || kind == SQLITE_CANTOPEN || kind == SQLITE_READONLY);
-  return io || partly ? error.with_outcome_unknown() : error;
 }
 
 }  // namespace copool::detail

@@ -85,7 +85,7 @@ CursorHandle Session::start(std::string_view sql, std::span<const Param> params,
     statement = &statements_.adopt(std::move(fresh), keep);
   }
   CursorHandle cursor(*statement);
-  if (recorded_ != nullptr) recorded_->emplace(sql);
+  tables_.note_statement(sql);
   statement->bind(params, copy);
   if (authorizer_.source != SqlSource::Pool) mistakes_.check_run(sql, params);
   return cursor;
@@ -100,7 +100,7 @@ void Session::run_script(std::string_view sql) {
       check_may_run();
       authorizer_.saw_attach = false;
       const std::unique_ptr<Statement> statement = prepare(rest);
-      if (recorded_ != nullptr) recorded_->emplace(statement->sql());
+      tables_.note_statement(statement->sql());
       statement->bind({}, /*copy=*/false);
       if (authorizer_.source != SqlSource::Pool) mistakes_.check_run(statement->sql(), {});
       while (statement->next()) {
@@ -116,7 +116,7 @@ void Session::run_script(std::string_view sql) {
 int Session::first_step(sqlite3_stmt* statement, Usage& usage, std::string_view sql) {
   if (authorizer_.source == SqlSource::Pool) return step(statement, usage);
   // After a change of schema, taking those locks would abort any query that is running.
-  if (usage.uses_attached || usage.writes.all) lock_attached();
+  if (usage.uses_attached || usage.writes.all) transaction_.lock_attached();
 
   // The schema may have been made without `strict`.
   const bool relaxed = usage.parses_schema && !is_enabled(db_, SQLITE_DBCONFIG_DQS_DML) &&
@@ -150,7 +150,7 @@ int Session::step_with_foreign_keys_watched(sqlite3_stmt* statement, Usage& usag
     mistakes_.check_after_step(code, sql, usage);
   } catch (const SqlError& failure) {
     // What the statement did is not known, so it must not commit even if this is caught.
-    if (authorizer_.source < SqlSource::Transaction) rollback();
+    if (authorizer_.source < SqlSource::Transaction) transaction_.rollback();
     if (!fatal_error_) fatal_error_ = failure.error();
     throw;
   }

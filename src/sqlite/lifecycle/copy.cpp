@@ -1,7 +1,7 @@
 #include "sqlite/lifecycle/copy.hpp"
 
-#include "sqlite/files/access.hpp"
 #include "sqlite/files/mounts.hpp"
+#include "sqlite/files/staged_file.hpp"
 #include "sqlite/storage/connect.hpp"
 
 #include <unistd.h>
@@ -34,8 +34,8 @@ std::unique_ptr<Session> open_foreign(const OpenParameters& target, const DbPool
 
 void copy_pages(Session& source, Session& target, const OperationContext& operation) {
   // Within one read transaction, the copy never has to start over for a write.
-  const bool own_transaction = !source.in_transaction();
-  if (own_transaction) source.run(Control::Begin);
+  const bool own_transaction = !source.transaction().is_open();
+  if (own_transaction) source.transaction().begin_read();
   warm_up(source);
   const auto page_size = source.sql().query_one<int>("PRAGMA main.page_size");
   target.run_script(fmt::format("PRAGMA page_size = {}", page_size));
@@ -60,7 +60,7 @@ void copy_pages(Session& source, Session& target, const OperationContext& operat
     operation.report({total - sqlite3_backup_remaining(backup.get()), total});
   }
   backup.reset();
-  if (own_transaction) source.rollback();
+  if (own_transaction) source.transaction().rollback();
 }
 
 std::unique_ptr<Session> open_staged(const fs::path& file, const OperationContext& operation) {
@@ -155,15 +155,11 @@ void back_up(Session& source, const fs::path& live, const fs::path& target,
   }
   check_replaceable(file);
   refuse_if_open_at_fork(file);
-  const fs::path folder = file.parent_path();
-  files::Scratch::sweep(folder);
-  const files::Scratch scratch(folder);
-  copy_to_file(source, scratch.file(), operation);
+  files::Scratch::sweep(file.parent_path());
+  StagedFile staged(file.parent_path());
+  copy_to_file(source, staged.path(), operation);
   // A database in memory has no access rights, so there an older backup's are kept.
-  if (const auto access = FileAccess::of(live.is_absolute() ? live : file)) {
-    access->apply_to(scratch.file(), file, operation.context.log);
-  }
-  files::sync(scratch.file());
+  staged.finish(FileAccess::of(live.is_absolute() ? live : file), file, operation.context.log);
 
   // An older backup's WAL would be replayed into this one.
   if (const Result<void> clear = attempt([&] { clear_sidecars(file, operation); }); !clear) {
@@ -171,9 +167,8 @@ void back_up(Session& source, const fs::path& live, const fs::path& target,
     throw SqlError(error.kind() == DbError::Corrupt ? error.with_kind(DbError::Other) : error);
   }
   begin_commit_or_throw(operation.stop);
-  files::sync(folder);
-  files::rename(scratch.file(), file);
-  files::confirm_change(folder);
+  const Result<void> renamed = attempt([&] { staged.rename_to(file); });
+  if (!renamed) throw SqlError(staged.with_outcome(renamed.error()));
 }
 
 }  // namespace copool::detail

@@ -69,11 +69,11 @@ void CurrentDatabase::move_to(const fs::path& path, StopFlag& stop) {
   or_throw(opened);
 }
 
-void CurrentDatabase::replace_with(std::unique_ptr<files::Scratch> scratch, bool corrupt,
+void CurrentDatabase::replace_with(std::unique_ptr<StagedFile> staged, bool corrupt,
                                    const OperationContext& operation) {
   if (in_memory()) {
     const auto fill = [&](Session& memory) {
-      copy_pages(*open_staged(scratch->file(), operation), memory, {context_, operation.stop});
+      copy_pages(*open_staged(staged->path(), operation), memory, {context_, operation.stop});
     };
     return adopt(std::make_unique<Database>(context_, path_, operation.stop, fill));
   }
@@ -91,15 +91,12 @@ void CurrentDatabase::replace_with(std::unique_ptr<files::Scratch> scratch, bool
   begin_commit_or_throw(operation.stop);
 
   database_.reset();
-  bool renamed = false;
   Result<void> outcome = attempt([&] {
     clear_old_file(corrupt, operation);
-    files::sync(file.parent_path());
-    files::rename(scratch->file(), file);
-    renamed = true;
-    files::sync(file.parent_path());
+    staged->rename_to(file);
   });
-  scratch.reset();  // on a full disk, the old database needs the room
+  const bool renamed = staged->renamed();
+  staged.reset();  // on a full disk, the old database needs the room
 
   close();
   const Result<void> opened = attempt([&] { open(file, operation.stop); });

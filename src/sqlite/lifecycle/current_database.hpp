@@ -1,6 +1,6 @@
 #pragma once
 
-#include "sqlite/files/access.hpp"
+#include "sqlite/files/staged_file.hpp"
 #include "sqlite/lifecycle/copy.hpp"
 #include "sqlite/storage/database.hpp"
 
@@ -23,8 +23,8 @@ class CurrentDatabase {
 
   /// Opens `path` in place of the database that is open, if any.
   void move_to(const fs::path& path, StopFlag& stop);
-  /// Makes the file in `scratch` the database. `corrupt`: the old one is kept aside.
-  void replace_with(std::unique_ptr<files::Scratch> scratch, bool corrupt,
+  /// Makes `staged` the database. `corrupt`: the old one is kept aside.
+  void replace_with(std::unique_ptr<StagedFile> staged, bool corrupt,
                     const OperationContext& operation);
   void close() noexcept;
 

@@ -48,24 +48,21 @@ class Replace final : public LifecycleOp {
         current.in_memory() ? files::temporary_folder() : current.path().parent_path();
     if (!folder) raise(DbError::Other, "{}", files::no_temporary_folder);
     files::Scratch::sweep(*folder);
-    scratch_ = std::make_unique<files::Scratch>(*folder);
+    staged_ = std::make_unique<StagedFile>(*folder);
 
     const fs::path from = source_.locate ? files::resolve(source_.locate()) : fs::path();
     if (!from.empty()) {
       if (!current.in_memory() && is_part_of(current.path(), from)) {
         raise(DbError::Other, "cannot restore from {}: it is the live database", from.native());
       }
-      copy_to_file(*open_source(from, operation), scratch_->file(), operation);
+      copy_to_file(*open_source(from, operation), staged_->path(), operation);
     }
     finish_staging(from, operation);
-    if (const std::optional<FileAccess> access = current.access()) {
-      access->apply_to(scratch_->file(), current.path(), operation.context.log);
-    }
-    files::sync(scratch_->file());
+    staged_->finish(current.access(), current.path(), operation.context.log);
   }
 
   void apply(CurrentDatabase& current, bool corrupt, const OperationContext& operation) override {
-    current.replace_with(std::move(scratch_), corrupt, operation);
+    current.replace_with(std::move(staged_), corrupt, operation);
   }
   Effect effect() const override { return Effect::Keeps; }
 
@@ -83,7 +80,7 @@ class Replace final : public LifecycleOp {
   }
 
   void finish_staging(const fs::path& from, const OperationContext& operation) const {
-    const auto staged = open_staged(scratch_->file(), operation);
+    const auto staged = open_staged(staged_->path(), operation);
     // Indexes and migrations may need the user's collations and functions.
     configure(*staged, operation.context, Role::Writer);
     if (from.empty()) {
@@ -99,7 +96,7 @@ class Replace final : public LifecycleOp {
   }
 
   const ReplacementSource source_;
-  std::unique_ptr<files::Scratch> scratch_;
+  std::unique_ptr<StagedFile> staged_;
 };
 
 }  // namespace

@@ -202,11 +202,11 @@ void Database::install(WorkerId worker, std::unique_ptr<Session> session) {
 Session& Database::session(WorkerId worker, const StopFlag* stop) {
   Slot& slot = slots_[worker];
   if (mode_ == JournalMode::Delete && worker != writer_id &&
-      !(slot.session && slot.session->in_transaction())) {
+      !(slot.session && slot.session->transaction().is_open())) {
     undo_torn_write(stop);
   }
   if (slot.session && worker != writer_id && slot.generation != generation_ &&
-      !slot.session->in_transaction()) {
+      !slot.session->transaction().is_open()) {
     discard(worker);
   }
   if (!slot.session) {

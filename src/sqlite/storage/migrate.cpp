@@ -89,8 +89,9 @@ void apply(Session& writer, const Migration& step, bool foreign_keys) {
     writer.sql().execute(
         "INSERT INTO main._copool_migrations VALUES (?, ?, strftime('%Y-%m-%dT%H:%M:%SZ', 'now'))",
         step.version(), step.name());
-    writer.commit();
-    for (const fs::path& folder : writer.take_unsynced_folders()) files::confirm_change(folder);
+    writer.transaction().commit();
+    for (const fs::path& folder : writer.transaction().take_unsynced_folders())
+      files::confirm_change(folder);
   });
   if (!done) throw SqlError(done.error().with_context(describe(step) + " failed"));
 }
@@ -115,13 +116,13 @@ bool migrate(Session& writer, const DbPoolOptions& options) {
   const Result<void> done = attempt([&] {
     while (true) {
       // Asked again under the write lock, since another process may be doing the same.
-      writer.begin_write();
+      writer.transaction().begin_write();
       const Migration* const step = next_step(writer.sql(), steps);
       if (step == nullptr) return;
       apply(writer, *step, foreign_keys);
     }
   });
-  writer.rollback();
+  writer.transaction().rollback();
   writer.mistakes().set_keys_checked_at_commit(false);
   or_throw(done);
   writer.run_script(fmt::format("PRAGMA foreign_keys = {:d}", foreign_keys));

@@ -86,7 +86,7 @@ void Checkpointer::committed(Session& writer, const char* schema, int frames) {
 }
 
 int Checkpointer::checkpoint(Session& writer, const char* schema, int mode) {
-  writer.release_read_lock();
+  writer.transaction().release_read_lock();
   const int code = sqlite3_wal_checkpoint_v2(writer.handle(), schema, mode, nullptr, nullptr);
   if (is_sync_failure(code)) {
     fault_.record(sqlite_error(
