@@ -12,6 +12,7 @@ target_sources(copool PRIVATE
   stats/request_scope.cpp
   stats/routes.cpp
   strictness.cpp
+  thread/blocking_queue.cpp
   thread/fork.cpp
   thread/thread_group.cpp
   thread/worker_thread.cpp

@@ -7,7 +7,7 @@
 namespace copool {
 namespace detail {
 
-/// The state of a `CircuitBreaker`. It needs no timer: time is read when a call asks to pass.
+/// The state of a `CircuitBreaker`. It needs no timer: time is read when a call asks to permit.
 class Circuit {
  public:
   using State = CircuitBreaker::State;
@@ -29,38 +29,38 @@ class Circuit {
     return clock_->now() < reopens_ ? State::Open : State::HalfOpen;
   }
 
-  /// Gives the era in which the call began.
+  /// Gives the generation in which the call began.
   Result<std::uint64_t> admit() {
     if (options_.failure_threshold == 0) return bad_option("failure_threshold must be at least 1");
     if (options_.open_for < Duration::zero()) return bad_option("open_for must not be negative");
 
     const Lock lock(mutex_);
-    if (!cause_) return era_;
+    if (!cause_) return generation_;
     if (probing_ || clock_->now() < reopens_) {
       return std::unexpected(DbError(
           DbError::Acquire,
           fmt::format("{}: the circuit is open after: {}", options_.name, cause_->message())));
     }
     probing_ = true;
-    return era_;
+    return generation_;
   }
 
-  void forget(std::uint64_t era) {
+  void forget(std::uint64_t generation) {
     const Lock lock(mutex_);
-    if (era == era_) probing_ = false;
+    if (generation == generation_) probing_ = false;
   }
 
-  void record(std::uint64_t era, const DbError* error) {
-    if (error != nullptr && error->kind() == DbError::Cancelled) return forget(era);
+  void record(std::uint64_t generation, const DbError* error) {
+    if (error != nullptr && error->kind() == DbError::Cancelled) return forget(generation);
     const bool failed = error != nullptr && is_failure(*error);
     {
       const Lock lock(mutex_);
       // A slow call from before the last change says nothing about the service as it is now.
-      if (era != era_) return;
+      if (generation != generation_) return;
       failures_ = failed ? failures_ + 1 : 0;
       const bool was_probe = std::exchange(probing_, false);
       if (!was_probe && failures_ < options_.failure_threshold) return;
-      ++era_;
+      ++generation_;
       if (!failed) return cause_.reset();
       cause_ = *error;
       reopens_ = after(clock_->now(), options_.open_for);
@@ -100,25 +100,27 @@ class Circuit {
   TimePoint reopens_ GUARDED_BY(mutex_);
   std::size_t failures_ GUARDED_BY(mutex_) = 0;
   /// Counts the times that the circuit opened or closed.
-  std::uint64_t era_ GUARDED_BY(mutex_) = 0;
+  std::uint64_t generation_ GUARDED_BY(mutex_) = 0;
   bool probing_ GUARDED_BY(mutex_) = false;
   /// Last, since the registry may look at all the rest for as long as it exists.
   const pool_registry::Registration listing_;
 };
 
-Result<Pass> Pass::request(std::shared_ptr<Circuit> circuit) {
-  Result<std::uint64_t> era = circuit->admit();
-  if (!era) return std::unexpected(std::move(era.error()));
-  return Pass(std::move(circuit), *era);
+Result<BreakerPermit> BreakerPermit::request(std::shared_ptr<Circuit> circuit) {
+  Result<std::uint64_t> generation = circuit->admit();
+  if (!generation) return std::unexpected(std::move(generation.error()));
+  return BreakerPermit(std::move(circuit), *generation);
 }
 
-Pass::~Pass() {
-  if (circuit_) circuit_->forget(era_);
+BreakerPermit::~BreakerPermit() {
+  if (circuit_) circuit_->forget(generation_);
 }
 
-void Pass::report(const DbError* error) { std::exchange(circuit_, nullptr)->record(era_, error); }
+void BreakerPermit::report(const DbError* error) {
+  std::exchange(circuit_, nullptr)->record(generation_, error);
+}
 
-void Pass::report_own_error() {
+void BreakerPermit::report_own_error() {
   const DbError error(DbError::Other, own_error().message());
   report(circuit_->rejects_own_error() ? &error : nullptr);
 }

@@ -21,8 +21,8 @@ class Checkout final : public Returning<Result<ErasedLease>>, private CheckoutRe
   void cancel(Stop /*why*/) noexcept override {
     pool_->withdraw(static_cast<CheckoutRequest&>(*this));
   }
-  void grant(PooledConnection& slot) noexcept override {
-    outcome_.emplace(pool_, slot);
+  void grant(PooledConnection& connection) noexcept override {
+    outcome_.emplace(pool_, connection);
     deliver();
   }
   void refuse(DbError error) noexcept override {
@@ -49,7 +49,7 @@ class Wait final : public Returning<Result<T>>, private PoolWaiter {
     std::exchange(begin_, nullptr)(*pool, *this);
   }
   void cancel(Stop /*why*/) noexcept override { pool_->withdraw(*this); }
-  void settle(Result<std::size_t> outcome) noexcept override {
+  void complete(Result<std::size_t> outcome) noexcept override {
     outcome_ = std::move(outcome);
     this->deliver();
   }
@@ -75,11 +75,10 @@ asio::awaitable<void> ignore_outcome(asio::awaitable<Result<void>> work) {
 
 PoolHandle::PoolHandle(const asio::any_io_executor& executor, Driver driver, PoolOptions options,
                        std::source_location where) {
-  auto impl = std::make_shared<PoolImpl>(std::move(driver), std::move(options), where);
-  impl->attach(executor);
+  auto impl = PoolImpl::create(executor, std::move(driver), std::move(options), where);
   auto registration =
       pool_registry::add([&pool = *impl](Inventory& all) { all.pools.push_back(pool.info()); });
-  // Users share a count of their own, since the pool's errands also keep the engine alive.
+  // Users share a count of their own, since the pool's connects also keep it alive.
   impl_ = {impl.get(), [impl, registered = std::move(registration)](PoolImpl*) mutable {
              registered.reset();
              std::exchange(impl, nullptr)->close();
@@ -87,20 +86,20 @@ PoolHandle::PoolHandle(const asio::any_io_executor& executor, Driver driver, Poo
 }
 
 asio::awaitable<void> PoolHandle::start() const {
-  return ignore_outcome(await_operation<Wait<void>>(impl_, [](PoolImpl& pool, PoolWaiter& watch) {
+  return ignore_outcome(await_operation<Wait<void>>(impl_, [](PoolImpl& pool, PoolWaiter& waiter) {
     pool.start();
-    pool.warm_up(watch, 0);
+    pool.warm_up(waiter, 0);
   }));
 }
 
 asio::awaitable<Result<std::size_t>> PoolHandle::warm_up(std::size_t target) const {
   return await_operation<Wait<std::size_t>>(
-      impl_, [target](PoolImpl& pool, PoolWaiter& watch) { pool.warm_up(watch, target); });
+      impl_, [target](PoolImpl& pool, PoolWaiter& waiter) { pool.warm_up(waiter, target); });
 }
 
 asio::awaitable<Result<void>> PoolHandle::drain(Duration timeout) const {
   return await_operation<Wait<void>>(
-      impl_, [timeout](PoolImpl& pool, PoolWaiter& watch) { pool.drain(watch, timeout); });
+      impl_, [timeout](PoolImpl& pool, PoolWaiter& waiter) { pool.drain(waiter, timeout); });
 }
 
 PoolMetrics PoolHandle::metrics() const noexcept { return impl_->metrics(); }
@@ -108,16 +107,16 @@ PoolMetrics PoolHandle::metrics() const noexcept { return impl_->metrics(); }
 ErasedLease& ErasedLease::operator=(ErasedLease&& other) noexcept {
   ErasedLease previous(std::move(other));
   std::swap(pool_, previous.pool_);
-  std::swap(slot_, previous.slot_);
+  std::swap(connection_, previous.connection_);
   std::swap(use_, previous.use_);
   return *this;
 }
 
 void ErasedLease::end(bool reusable) noexcept {
-  if (PooledConnection* const slot = std::exchange(slot_, nullptr)) {
+  if (PooledConnection* const connection = std::exchange(connection_, nullptr)) {
     use_.end();
     const std::shared_ptr<PoolImpl> pool = std::move(pool_);
-    pool->check_in(*slot, reusable);
+    pool->check_in(*connection, reusable);
   }
 }
 

@@ -1,45 +1,230 @@
 #include "pool/pool_impl.hpp"
 
+#include <thread>
+
 namespace copool::detail {
 namespace {
 
-/// What is wrong with the options, if anything is.
-std::optional<std::string> fault_in(const PoolOptions& options, std::string_view size_name) {
-  if (options.max_size == 0) return fmt::format("{} must be at least 1", size_name);
-  if (options.min_idle > options.max_size) return "min_idle must not exceed max_size";
-  if (options.checkout_timeout < Duration::zero()) return "checkout_timeout must not be negative";
-  for (const auto& [name, value] : {std::pair{"max_lifetime", options.max_lifetime},
-                                    {"idle_timeout", options.idle_timeout},
-                                    {"maintenance_interval", options.maintenance_interval},
-                                    {"leak_threshold", options.leak_threshold}}) {
-    if (value <= Duration::zero()) return fmt::format("{} must be positive", name);
-  }
-  return std::nullopt;
+PoolContent content_of(const Driver& driver) {
+  if (driver.kind == PoolInfo::Kind::Semaphore) return PoolContent::Permits;
+  return driver.reset != nullptr ? PoolContent::ResetConnections : PoolContent::Connections;
 }
+
+template <class... Fs>
+struct Overloads : Fs... {
+  using Fs::operator()...;
+};
+template <class... Fs>
+Overloads(Fs...) -> Overloads<Fs...>;
 
 }  // namespace
 
-void PoolImpl::Later::add(std::move_only_function<void()> work) {
-  if (!alive_) {
-    alive_ = pool_.shared_from_this();
-    ++pool_.laters_;
+template <class F>
+void PoolImpl::update(F f, TimePoint now, PoolEffects effects) noexcept {
+  std::shared_ptr<PoolImpl> alive;
+  {
+    const Lock lock(mutex_);
+    f(state_, Change{now, effects});
+    if (effects.deadline_changed) set_alarm();
+    if (effects.actions.empty()) return;
+    // An effect may complete a call that holds the last reference.
+    alive = shared_from_this();
+    ++applying_;
   }
-  work_.push_back(std::move(work));
+  for (PoolEffects::Action& action : effects.actions) apply(std::move(action));
+  --applying_;
 }
 
-void PoolImpl::Later::run() noexcept {
-  for (auto& work : work_) std::exchange(work, nullptr)();
-  --pool_.laters_;
+template <class... Args>
+void PoolImpl::call_hook(std::string_view name, const Callback<Args&...>& hook,
+                         Args&... args) const noexcept {
+  if (!hook) return;
+  try {
+    if (const Result<void> returned = hook.run(args...); !returned) {
+      log_.error("{} failed: {}", name, returned.error().message());
+    }
+  } catch (...) {
+    log_.error("{}", current_error(name).message());
+  }
 }
 
-PoolImpl::PoolImpl(Driver driver, PoolOptions options, std::source_location where)
-    : driver_(std::move(driver)),
+PoolImpl::PoolImpl(asio::any_io_executor executor, Driver driver, PoolOptions options,
+                   std::source_location where)
+    : binding_(std::move(executor)),
+      driver_(std::move(driver)),
       options_(std::move(options)),
       made_at_(where),
-      log_(options_.logger, options_.name) {
-  if (const auto fault = fault_in(options_, driver_.connect ? "max_size" : "size")) {
-    refusal_ = error(DbError::Other, "the option " + *fault);
+      log_(options_.logger, options_.name),
+      state_(options_, content_of(driver_), recorder_) {}
+
+std::shared_ptr<PoolImpl> PoolImpl::create(asio::any_io_executor executor, Driver driver,
+                                           PoolOptions options, std::source_location where) {
+  auto owner =
+      std::make_shared<PoolImpl>(std::move(executor), std::move(driver), std::move(options), where);
+  PoolImpl& pool = *owner;
+  const Lock lock(pool.mutex_);
+  pool.alarm_ = pool.binding_.make_alarm(owner, [&pool] { pool.on_alarm(); });
+  pool.binding_.on_shutdown(owner, [&pool] { pool.on_shutdown(); });
+  return owner;
+}
+
+PooledConnection* PoolImpl::try_acquire(std::source_location where, bool may_take) noexcept {
+  call_hook("the before_acquire hook", driver_.hooks.before_acquire);
+  // Some checkouts go through the event loop anyway, or a caller in a loop could starve it.
+  constexpr unsigned yield_every = 64;
+  thread_local unsigned checkouts = 0;
+  if (!may_take || ++checkouts % yield_every == 0) return nullptr;
+
+  PooledConnection* leased = nullptr;
+  update([&](PoolState& state, Change change) { leased = state.try_lease(change, where); });
+  if (leased != nullptr) call_hook("the on_checkout hook", driver_.hooks.on_checkout, *leased);
+  return leased;
+}
+
+void PoolImpl::acquire(CheckoutRequest& request) noexcept {
+  PooledConnection* leased = nullptr;
+  update([&](PoolState& state, Change change) { leased = state.acquire(change, request); });
+  if (leased != nullptr) grant(request, *leased);
+}
+
+void PoolImpl::grant(CheckoutRequest& request, PooledConnection& connection) noexcept {
+  call_hook("the on_checkout hook", driver_.hooks.on_checkout, connection);
+  request.grant(connection);
+}
+
+void PoolImpl::withdraw(CheckoutRequest& request) noexcept {
+  update([&](PoolState& state, Change change) { state.withdraw(change, request); });
+}
+
+CheckoutRequest* PoolImpl::take_waiter() noexcept {
+  CheckoutRequest* waiter = nullptr;
+  update([&](PoolState& state, Change change) { waiter = state.take_waiter(change); });
+  return waiter;
+}
+
+void PoolImpl::check_in(PooledConnection& connection, bool reusable) noexcept {
+  call_hook("the on_checkin hook", driver_.hooks.on_checkin, connection);
+  const TimePoint now = binding_.now();
+  PoolEffects effects;
+  const bool keep =
+      reusable && now < connection.retires && !PoolState::is_dirty(connection, effects);
+  bool complete = false;
+  update(
+      [&](PoolState& state, Change change) { complete = state.check_in(change, connection, keep); },
+      now, std::move(effects));
+  if (complete) call_hook("the after_release hook", driver_.hooks.after_release);
+}
+
+void PoolImpl::count_timeout() noexcept {
+  const Lock lock(mutex_);
+  recorder_.timed_out();
+}
+
+bool PoolImpl::has_room() noexcept {
+  const Lock lock(mutex_);
+  return state_.has_room();
+}
+
+void PoolImpl::start() noexcept { update(std::mem_fn(&PoolState::start)); }
+void PoolImpl::close() noexcept { update(std::mem_fn(&PoolState::close)); }
+
+void PoolImpl::warm_up(PoolWaiter& waiter, std::size_t target) noexcept {
+  update([&](PoolState& state, Change change) { state.warm_up(change, waiter, target); });
+}
+
+void PoolImpl::drain(PoolWaiter& waiter, Duration timeout) noexcept {
+  close();  // first, so that the idle connections are gone before even a zero timeout can pass
+  update([&](PoolState& state, Change change) {
+    state.await_drain(change, waiter, timeout);
+    if (!binding_.executor()) state.shut_down(change);
+  });
+}
+
+void PoolImpl::withdraw(PoolWaiter& waiter) noexcept {
+  update([&](PoolState& state, Change change) { state.withdraw(change, waiter); });
+}
+
+void PoolImpl::apply(PoolEffects::Action action) noexcept {
+  using Effects = PoolEffects;
+  std::visit(Overloads{
+                 [&](Effects::Grant& it) { grant(*it.request, *it.connection); },
+                 [&](Effects::Refuse& it) { it.request->refuse(std::move(it.error)); },
+                 [&](Effects::Complete& it) { it.waiter->complete(std::move(it.outcome)); },
+                 [&](Effects::Destroy& it) {
+                   it.connection.reset();
+                   recorder_.destroyed();
+                   call_hook("the on_destroy hook", driver_.hooks.on_destroy);
+                   update(std::mem_fn(&PoolState::destroyed));
+                 },
+                 [&](Effects::StartTask& it) {
+                   connector_.start(std::move(it.task),
+                                    std::bind_front(&PoolImpl::task_ended, shared_from_this()));
+                 },
+                 [&](Effects::StopTask& it) { connector_.stop(std::move(it.task), it.why); },
+                 [&](Effects::Refill&) { update(std::mem_fn(&PoolState::refill)); },
+                 [&](Effects::Warn& it) { log_.warn("{}", it.text); },
+                 [&](Effects::LogError& it) { log_.error("{}", it.text); },
+             },
+             action);
+}
+
+void PoolImpl::task_ended(ConnectionTask& task, const TaskOutcome& outcome) {
+  if (task.stop == Stop::ContextDestroyed) {
+    update([&](PoolState& state, Change change) {
+      state.forget_task(task);
+      state.shut_down(change);
+    });
   }
+  if (task.kind == ConnectionTask::Kind::Reset) return reset_ended(task, outcome.result);
+  if (outcome.result) {
+    recorder_.created();
+    call_hook("the on_create hook", driver_.hooks.on_create, *task.connection);
+  }
+  update([&](PoolState& state, Change change) { state.connect_ended(change, task, outcome); });
+}
+
+void PoolImpl::reset_ended(ConnectionTask& task, const Result<void>& result) {
+  if (task.stop == Stop::TimedOut) {
+    log_.warn("a reset took more than {}", describe(PoolState::task_timeout(options_)));
+  } else if (!result && result.error().exception() && task.stop == Stop::None) {
+    log_.warn("{}", result.error().message());
+  }
+  const TimePoint now = binding_.now();
+  PoolEffects effects;
+  const bool reusable = result && task.stop == Stop::None && now < task.connection->retires &&
+                        !PoolState::is_dirty(*task.connection, effects);
+  update([&](PoolState& state, Change change) { state.reset_ended(change, task, reusable); }, now,
+         std::move(effects));
+  call_hook("the after_release hook", driver_.hooks.after_release);
+}
+
+void PoolImpl::set_alarm() {
+  if (!alarm_) return;
+  const TimePoint next = state_.next_deadline();
+  // Left on with nothing to wait for, it would keep the executor's run() from returning.
+  const bool was_on = std::exchange(alarm_on_, next != never);
+  if (alarm_on_) {
+    alarm_->fire_by(next);
+  } else if (was_on) {
+    alarm_->set(never);
+  }
+}
+
+void PoolImpl::on_alarm() {
+  update([&](PoolState& state, Change change) COPOOL_ANNOTATE(no_thread_safety_analysis) {
+    if (alarm_) alarm_->set(never);  // the update then sets it for the next deadline
+    state.expire(change);
+  });
+}
+
+void PoolImpl::on_shutdown() noexcept {
+  update([&](PoolState& state, Change change) COPOOL_ANNOTATE(no_thread_safety_analysis) {
+    alarm_.reset();
+    binding_.drop_executor();
+    state.shut_down(change);
+  });
+  while (applying_ > 0) std::this_thread::yield();
+  connector_.drop_strand();
 }
 
 PoolMetrics PoolImpl::metrics() const noexcept {
@@ -60,257 +245,6 @@ PoolInfo PoolImpl::info() const {
 
 Resource PoolImpl::resource() const {
   return {this, options_.name, options_.max_size, driver_.kind == PoolInfo::Kind::Semaphore};
-}
-
-PooledConnection* PoolImpl::try_acquire(std::source_location where, bool may_take) noexcept {
-  call("the before_acquire hook", driver_.hooks.before_acquire);
-  // Some checkouts go through the event loop anyway, or a caller in a loop could starve it.
-  constexpr unsigned yield_every = 64;
-  thread_local unsigned checkouts = 0;
-  if (!may_take || ++checkouts % yield_every == 0) return nullptr;
-
-  const TimePoint now = clock_->now();
-  PooledConnection* slot = nullptr;
-  {
-    Later later(*this);
-    const Lock lock(mutex_);
-    if (!refusal_) slot = take_idle(now, later);
-    if (slot == nullptr) return nullptr;
-    lend(*slot, where, now, now);
-  }
-  call("the on_checkout hook", driver_.hooks.on_checkout, *slot);
-  return slot;
-}
-
-void PoolImpl::acquire(CheckoutRequest& request) noexcept {
-  const TimePoint now = clock_->now();
-  request.arrived = now;
-
-  Later later(*this);
-  PooledConnection* slot = nullptr;
-  {
-    const Lock lock(mutex_);
-    if (refusal_) return refuse(request, *refusal_, later);
-    slot = take_idle(now, later);
-    if (slot == nullptr) return enqueue(request, later);
-    lend(*slot, request.where, request.arrived, now);
-  }
-  hand_over(*slot, request);
-}
-
-PooledConnection* PoolImpl::take_idle(TimePoint now, Later& later) {
-  while (!idle_.empty()) {
-    std::unique_ptr<PooledConnection> slot = std::move(idle_.back());
-    idle_.pop_back();
-    if (!is_expired(*slot, now) && !(options_.test_on_checkout && is_dirty(*slot))) {
-      return slot.release();
-    }
-    destroy(std::move(slot), later);
-  }
-  if (driver_.connect || size_ == options_.max_size) return nullptr;
-  ++size_;
-  recorder_.created();
-  return new PooledConnection;
-}
-
-void PoolImpl::enqueue(CheckoutRequest& request, Later& later) {
-  const Duration timeout = timeout_or(request.checkout_timeout, options_.checkout_timeout);
-  const std::size_t room = capacity() - std::min(capacity(), size_ - destroying_);
-  if (request.stop != nullptr && request.stop->requested()) {
-    refuse(request, error(DbError::Cancelled, "the checkout was cancelled"), later);
-  } else if (timeout == Duration::zero()) {
-    // Without this, a pool whose callers never wait would never get a connection.
-    if (size_ < capacity() && connecting_ == 0) connect(nullptr, later);
-    expire(request, /*connecting=*/room > 0, later);
-  } else if (waiting_.size() >= room && waiting_.size() - room >= options_.max_waiters) {
-    refuse(request,
-           error(DbError::Overloaded,
-                 fmt::format("the queue is full (max_waiters is {})", options_.max_waiters)),
-           later);
-  } else {
-    request.deadline = after(request.arrived, timeout);
-    request.waits_in = this;
-    waiting_.push(request);
-  }
-  rebalance(later);
-}
-
-void PoolImpl::dequeue(CheckoutRequest& request) {
-  ConnectionTask* const task = std::exchange(request.connect, nullptr);
-  request.waits_in = nullptr;
-  const bool is_requester = task != nullptr || std::erase(stalled_, &request) > 0;
-  if (request.queued()) (is_requester ? requesters_ : waiting_).remove(request);
-  if (task == nullptr) return;
-
-  // The connect goes on for whoever comes next, but only for as long as the pool allows.
-  task->requester = nullptr;
-  if (task->queued()) {
-    tasks_.remove(*task);
-    task->deadline = after(task->arrived, task_timeout());
-    tasks_.push(*task);
-  }
-}
-
-void PoolImpl::withdraw(CheckoutRequest& request) noexcept {
-  Later later(*this);
-  const Lock lock(mutex_);
-  if (request.waits_in != this) return;
-  refuse(request, error(DbError::Cancelled, "the checkout was cancelled"), later);
-  rebalance(later);
-}
-
-void PoolImpl::count_timeout() noexcept {
-  const Lock lock(mutex_);
-  recorder_.timed_out();
-}
-
-bool PoolImpl::has_room() noexcept {
-  const Lock lock(mutex_);
-  return !idle_.empty() || size_ < capacity();
-}
-
-CheckoutRequest* PoolImpl::take_waiter() noexcept {
-  Later later(*this);
-  const Lock lock(mutex_);
-  auto* const request =
-      stalled_.empty() ? static_cast<CheckoutRequest*>(waiting_.front()) : stalled_.front();
-  if (request == nullptr) return nullptr;
-  dequeue(*request);
-  rebalance(later);
-  return request;
-}
-
-void PoolImpl::refuse(CheckoutRequest& request, DbError error, Later& later) {
-  dequeue(request);
-  later.add([&request, why = std::move(error)]() mutable { request.refuse(std::move(why)); });
-}
-
-void PoolImpl::expire(CheckoutRequest& request, bool connecting, Later& later) {
-  const Duration timeout = timeout_or(request.checkout_timeout, options_.checkout_timeout);
-  std::string text = "the checkout timed out after " + describe(timeout);
-  if (connecting) {
-    text += " while connecting";
-  } else {
-    text += fmt::format(" with {} of {} {}(s) in use", leased_.size(), options_.max_size, noun());
-  }
-  const bool limited = !connecting && server_limit_ && server_limit_->size < options_.max_size;
-  if (limited) text += ", and the server allows no more: " + server_limit_->cause.message();
-  recorder_.timed_out();
-  refuse(
-      request,
-      error(DbError::Timeout, text).with_sqlstate(limited ? server_limit_->cause.sqlstate() : ""),
-      later);
-}
-
-void PoolImpl::lend(PooledConnection& slot, std::source_location where, TimePoint asked,
-                    TimePoint now) {
-  slot.since = now;
-  slot.leased_at = where;
-  slot.deadline = after(now, options_.leak_threshold);
-  leased_.push(slot);
-  recorder_.checked_out(now - asked);
-  if (slot.deadline != never) set_alarm();
-}
-
-void PoolImpl::hand_over(PooledConnection& slot, CheckoutRequest& request) noexcept {
-  call("the on_checkout hook", driver_.hooks.on_checkout, slot);
-  request.grant(slot);
-}
-
-void PoolImpl::check_in(PooledConnection& slot, bool reusable) noexcept {
-  call("the on_checkin hook", driver_.hooks.on_checkin, slot);
-  const TimePoint now = clock_->now();
-  reusable = reusable && now < slot.retires && !is_dirty(slot);
-  {
-    Later later(*this);
-    const Lock lock(mutex_);
-    leased_.remove(slot);
-    recorder_.checked_in(now - slot.since);
-    std::unique_ptr<PooledConnection> owned(&slot);
-    if (!reusable || refusal_) {
-      destroy(std::move(owned), later);
-    } else if (driver_.reset != nullptr) {
-      return reset(std::move(owned), now, later);
-    } else if (requesters_.empty() && waiting_.empty() && options_.leak_threshold == no_timeout) {
-      slot.since = now;  // the common case, which changes nothing that `rebalance` looks at
-      idle_.push_back(std::move(owned));
-    } else {
-      place(std::move(owned), nullptr, now, later);
-      rebalance(later);
-    }
-  }
-  call("the after_release hook", driver_.hooks.after_release);
-}
-
-void PoolImpl::place(std::unique_ptr<PooledConnection> slot, CheckoutRequest* request,
-                     TimePoint now, Later& later) {
-  if (refusal_) return destroy(std::move(slot), later);
-
-  while (request == nullptr) {
-    request =
-        static_cast<CheckoutRequest*>(requesters_.empty() ? waiting_.front() : requesters_.front());
-    if (request == nullptr) {
-      slot->since = now;
-      idle_.push_back(std::move(slot));
-      return;
-    }
-    if (request->deadline <= now) {
-      expire(*request, request->connect != nullptr, later);
-      request = nullptr;
-    }
-  }
-  dequeue(*request);
-  lend(*slot, request->where, request->arrived, now);
-  later.add([this, lent = slot.release(), request] { hand_over(*lent, *request); });
-}
-
-void PoolImpl::destroy(std::unique_ptr<PooledConnection> slot, Later& later) {
-  ++destroying_;
-  // Its place is free only once it is gone, or there could be more than max_size for a moment.
-  later.add([this, doomed = std::move(slot)]() mutable {
-    doomed.reset();
-    recorder_.destroyed();
-    call("the on_destroy hook", driver_.hooks.on_destroy);
-
-    Later next(*this);
-    const Lock lock(mutex_);
-    --destroying_;
-    --size_;
-    rebalance(next);
-  });
-}
-
-void PoolImpl::rebalance(Later& later) {
-  if (server_limit_ && server_limit_->retry <= clock_->now()) raise_limit();
-  while (size_ < capacity() && !stalled_.empty()) {
-    connect(stalled_.front(), later);
-    stalled_.erase(stalled_.begin());
-  }
-  while (size_ < capacity() && !waiting_.empty()) {
-    auto& request = static_cast<CheckoutRequest&>(*waiting_.pop());
-    requesters_.push(request);
-    connect(&request, later);
-  }
-  if (refusal_ && size_ == 0) settle_watches([](PoolWaiter&) { return 0U; }, later);
-  recorder_.set_waiters(requesters_.size() + waiting_.size());
-  set_alarm();
-}
-
-bool PoolImpl::is_dirty(const PooledConnection& slot) const noexcept {
-  try {
-    return slot.has_pending_data();
-  } catch (...) {
-    log_.error("{}", current_error("has_pending_data").message());
-    return true;
-  }
-}
-
-bool PoolImpl::is_expired(const PooledConnection& slot, TimePoint now) const noexcept {
-  return now >= slot.retires || now - slot.since >= options_.idle_timeout;
-}
-
-DbError PoolImpl::error(DbError::Kind kind, std::string_view text) const {
-  return {kind, fmt::format("{}: {}", options_.name, text)};
 }
 
 }  // namespace copool::detail

@@ -20,7 +20,6 @@ target_sources(copool_postgres PRIVATE
   listen/listener.cpp
   pool.cpp
   run_deadlines.cpp
-  worker.cpp
   worker_connect.cpp)
 target_link_libraries(copool_postgres PUBLIC copool::copool PostgreSQL::PostgreSQL)
 

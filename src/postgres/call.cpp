@@ -4,7 +4,7 @@
 
 namespace copool::detail {
 
-PgCallBase::PgCallBase(std::shared_ptr<PgPoolImpl> pool, const PgRequest& request)
+PgCall::PgCall(std::shared_ptr<PgPoolImpl> pool, const PgRequest& request)
     : pool_(std::move(pool)),
       options_(request.options),
       access_(request.access),
@@ -13,27 +13,25 @@ PgCallBase::PgCallBase(std::shared_ptr<PgPoolImpl> pool, const PgRequest& reques
                        !options_.from_primary && options_.isolation != PgIsolation::Serializable) {
   checkout_timeout = timeout_or(options_.checkout_timeout, pool_->options().checkout_timeout);
   where = request.where;
-  stop = &stop_;
+  cancelled = &stop;
   running_.call = this;
   if (options_.scope != nullptr) use_ = pool_->note(*options_.scope, may_use_replica_, where);
 }
 
-const asio::any_io_executor& PgCallBase::default_executor() const noexcept {
-  return pool_->executor();
+const asio::any_io_executor& PgCall::default_executor() const noexcept { return pool_->executor(); }
+
+const asio::any_io_executor& PgCall::executor_of(const PgPoolImpl& pool) noexcept {
+  return pool.executor();
 }
 
-const asio::any_io_executor& PgInitiation::get_executor() const noexcept {
-  return pool_->executor();
+void PgCall::log_failure() const {
+  pool_->log().warn("the read at {} failed: {}", describe(where), status.error());
 }
 
-void PgCallBase::log_failure() const {
-  pool_->log().warn("the read at {} failed: {}", describe(where), status_.error());
-}
-
-void PgCallBase::start() noexcept {
+void PgCall::start() noexcept {
   servers_ = pool_->servers();
-  if (!servers_) return finish(std::unexpected(pool_->not_open()));
-  if (const DbError* refusal = use_.refusal()) return finish(std::unexpected(*refusal));
+  if (!servers_) return fail(pool_->not_open());
+  if (const DbError* refusal = use_.refusal()) return fail(*refusal);
   if (may_use_replica_) {
     turn_ = pool_->next_turn();
     server_ = *choose_server();
@@ -41,7 +39,7 @@ void PgCallBase::start() noexcept {
   servers_->impl(server_)->acquire(*this);
 }
 
-std::optional<std::size_t> PgCallBase::choose_server() const {
+std::optional<std::size_t> PgCall::choose_server() const {
   const auto has_refused = [&](std::size_t server) {
     return std::ranges::find(refused_by_, server) != refused_by_.end();
   };
@@ -58,100 +56,102 @@ std::optional<std::size_t> PgCallBase::choose_server() const {
   return 0;
 }
 
-void PgCallBase::move_to(std::size_t server) noexcept {
+void PgCall::move_to(std::size_t server) noexcept {
   if (checkout_timeout != no_timeout) {
     checkout_timeout = std::max(*checkout_timeout - (pool_->now() - arrived), Duration::zero());
   }
   server_ = server;
-  // The call may end, and take the engine with it, before `acquire` has returned.
+  // The call may end, and take the server's pool with it, before `acquire` has returned.
   const std::shared_ptr<PoolImpl> impl = servers_->impl(server);
   impl->acquire(*this);
 }
 
-void PgCallBase::relieve_replicas() const noexcept {
+void PgCall::relieve_replicas() const noexcept {
   if (!servers_->is_current(server_)) return;
   PoolImpl& freed = *servers_->impl(server_);
   for (std::size_t replica = 1; replica <= servers_->replicas(); ++replica) {
     while (replica != server_ && freed.is_reachable() && freed.has_room()) {
       CheckoutRequest* const waiter = servers_->impl(replica)->take_waiter();
       if (waiter == nullptr) break;
-      static_cast<PgCallBase*>(waiter)->move_to(server_);
+      static_cast<PgCall*>(waiter)->move_to(server_);
     }
   }
 }
 
-void PgCallBase::refuse(DbError error) noexcept {
+void PgCall::refuse(DbError error) noexcept {
   if (error.kind() == DbError::Draining) error = pool_->not_open();
   const bool timed_out = error.kind() == DbError::Timeout;
   // After one timeout the other servers get no time, so that first one is the one to report.
-  if (timed_out && !status_ && status_.error().kind() == DbError::Timeout) error = status_.error();
+  if (timed_out && !status && status.error().kind() == DbError::Timeout) error = status.error();
 
   std::optional<std::size_t> next;
   if (may_use_replica_ && (timed_out || error.kind() == DbError::Acquire)) {
     refused_by_.push_back(server_);
     next = choose_server();
   }
-  if (!next) return finish(std::unexpected(std::move(error)));
-  status_ = std::unexpected(std::move(error));
+  if (!next) return fail(std::move(error));
+  status = std::unexpected(std::move(error));
   move_to(*next);
 }
 
-void PgCallBase::grant(PooledConnection& slot) noexcept {
-  lease_ = ErasedLease(servers_->impl(server_), slot);
-  // The call may end, and take the core with it, before `begin_run` has returned.
+void PgCall::grant(PooledConnection& connection) noexcept {
+  lease_ = ErasedLease(servers_->impl(server_), connection);
+  // The call may end, and take the pool with it, before `begin_run` has returned.
   const std::shared_ptr<PgPoolImpl> pool = pool_;
   if (Result<void> begun = pool->begin_run(*this); !begun) {
     lease_.end(/*reusable=*/false);
-    finish(std::move(begun));
+    fail(std::move(begun.error()));
   }
 }
 
-void PgCallBase::run() noexcept {
-  const TimePoint began = lease_.slot()->since;
+void PgCall::run() noexcept {
+  const TimePoint began = lease_.connection()->since;
   const bool writes = access_ == PgAccess::Write;
-  PgWorker& link = worker_of(lease_);
+  PgWorker& worker = worker_of(lease_);
   use_.enter();
-  Result<void> status =
-      link.session().run({writes, options_.transaction, options_.isolation, &stop_, {where}},
-                         [this](PgConnection& db) { return invoke(db); });
+  status = worker.session().run({writes, options_.transaction, options_.isolation, &stop, {where}},
+                                [this](PgConnection& db) { return invoke(db); });
   use_.end();
   pool_->end_run(*this);
 
-  if (!status && status.error().kind() == DbError::Cancelled && stop_.requested()) {
-    if (stop_.reason() == Stop::TimedOut) servers_->impl(server_)->count_timeout();
+  if (!status && status.error().kind() == DbError::Cancelled && stop.requested()) {
+    if (stop.reason() == Stop::TimedOut) servers_->impl(server_)->count_timeout();
     const DbError error = stop_error();
     status =
         std::unexpected(status.error().outcome_unknown() ? error.with_outcome_unknown() : error);
   }
-  if (link.session().commit_timed_out()) servers_->impl(server_)->count_timeout();
+  if (worker.session().commit_timed_out()) servers_->impl(server_)->count_timeout();
   if (const Duration held = pool_->now() - began; held > pool_->options().slow_call) {
     pool_->log().warn("slow {}: {} at {}", writes ? "write" : "read", describe(held),
                       describe(where));
   }
-  lease_.end(/*reusable=*/true);
-  relieve_replicas();
-  finish(std::move(status));
 }
 
-DbError PgCallBase::stop_error() const {
-  switch (stop_.reason()) {
+void PgCall::finish() noexcept {
+  lease_.end(/*reusable=*/true);
+  relieve_replicas();
+  deliver();
+}
+
+DbError PgCall::stop_error() const {
+  switch (stop.reason()) {
     case Stop::TimedOut:
       return pool_->error(
           DbError::Timeout,
           fmt::format("the call at {} ran past its timeout of {}", describe(where),
                       describe(timeout_or(options_.timeout, pool_->options().run_timeout))));
-    case Stop::ContextDestroyed: return pool_->context_gone();
+    case Stop::ContextDestroyed: return context_destroyed();
     default: return pool_->error(DbError::Cancelled, "the call was cancelled");
   }
 }
 
-void PgCallBase::finish(Result<void> status) noexcept {
-  status_ = std::move(status);
+void PgCall::fail(DbError error) noexcept {
+  status = std::unexpected(std::move(error));
   deliver();
 }
 
-void PgCallBase::cancel(Stop why) noexcept {
-  stop_.request(why);
+void PgCall::cancel(Stop why) noexcept {
+  stop.request(why);
   if (pool_->interrupt(*this, why) || !servers_) return;
   for (std::size_t i = 0; i < servers_->pools.size(); ++i) {
     servers_->impl(i)->withdraw(static_cast<CheckoutRequest&>(*this));

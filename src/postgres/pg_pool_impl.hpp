@@ -1,5 +1,7 @@
 #pragma once
 
+#include "core/async/context_binding.hpp"
+#include "core/errors.hpp"
 #include "pool/pool_impl.hpp"
 #include "postgres/lag_monitor.hpp"
 #include "postgres/worker.hpp"
@@ -28,13 +30,15 @@ struct PgServers {
 };
 
 /// The state of a `PgPool`: its servers, and the calls that are running. Thread-safe.
-class PgPoolImpl final : public Tenant, public std::enable_shared_from_this<PgPoolImpl> {
+class PgPoolImpl final : public std::enable_shared_from_this<PgPoolImpl> {
  public:
-  PgPoolImpl(PgPoolOptions options, std::source_location where)
-      : context_(std::make_shared<PgPoolContext>(std::move(options))), made_at_(where) {}
+  PgPoolImpl(asio::any_io_executor executor, PgPoolOptions options, std::source_location where)
+      : binding_(std::move(executor)),
+        context_(std::make_shared<PgPoolContext>(std::move(options))),
+        made_at_(where) {}
   ~PgPoolImpl() { close_listeners(); }
   /// Call once, before anything else.
-  void attach(const asio::any_io_executor& executor);
+  void start();
 
   static asio::awaitable<Result<void>> open(std::shared_ptr<PgPoolImpl> self);
   static asio::awaitable<Result<void>> close(std::shared_ptr<PgPoolImpl> self);
@@ -49,10 +53,10 @@ class PgPoolImpl final : public Tenant, public std::enable_shared_from_this<PgPo
   std::size_t next_turn() noexcept { return turn_.fetch_add(1, std::memory_order_relaxed); }
 
   /// Sends a call that has a connection to that connection's thread, under its run deadline.
-  Result<void> begin_run(PgCallBase& call);
-  void end_run(PgCallBase& call);
+  Result<void> begin_run(PgCall& call);
+  void end_run(PgCall& call);
   /// Stops the call's statement. False if the call is not running.
-  bool interrupt(PgCallBase& call, Stop why);
+  bool interrupt(PgCall& call, Stop why);
 
   /// Notes a call in its request's scope.
   ScopedUse note(RequestScope& scope, bool may_use_replica, std::source_location where) const;
@@ -60,13 +64,12 @@ class PgPoolImpl final : public Tenant, public std::enable_shared_from_this<PgPo
   const PgPoolOptions& options() const noexcept { return context_->options; }
   const Log& log() const noexcept { return context_->log; }
   /// Empty once its context is destroyed.
-  const asio::any_io_executor& executor() const noexcept { return executor_; }
-  TimePoint now() const noexcept { return clock_->now(); }
+  const asio::any_io_executor& executor() const noexcept { return binding_.executor(); }
+  TimePoint now() const noexcept { return binding_.now(); }
   DbError error(DbError::Kind kind, std::string_view text) const {
     return context_->error(kind, text);
   }
   DbError not_open() const { return error(DbError::Closed, "it is not open"); }
-  DbError context_gone() const { return error(DbError::Closed, "its context was destroyed"); }
 
  private:
   enum class Phase : std::uint8_t { Closed, Opening, Open };
@@ -75,19 +78,17 @@ class PgPoolImpl final : public Tenant, public std::enable_shared_from_this<PgPo
   /// False if a `close` came first.
   bool end_opening(const PgServers& servers, bool succeeded);
   /// `call` is out of the queue, and goes back in.
-  void stop_call(PgCallBase& call, Stop why) REQUIRES(mutex_);
-  void ring();
+  void stop_call(PgCall& call, Stop why) REQUIRES(mutex_);
+  void on_alarm();
   std::vector<std::shared_ptr<PgListenerImpl>> live_listeners();
   void close_listeners();
-  void evict() noexcept override;
+  void on_shutdown() noexcept;
 
-  Tenants::Tenancy tenancy_;
+  /// Its executor is dropped under the lock when the context is destroyed, and so is the alarm.
+  ContextBinding binding_;
   const std::shared_ptr<PgPoolContext> context_;
   const std::source_location made_at_;
-  std::shared_ptr<Clock> clock_;
   std::atomic<std::size_t> turn_ = 0;
-  /// Dropped, under the lock, when the context is destroyed; so is the alarm.
-  asio::any_io_executor executor_;
 
   mutable Mutex mutex_;
   std::unique_ptr<Alarm> alarm_ GUARDED_BY(mutex_);

@@ -1,4 +1,3 @@
-#include "core/async/completion_queue.hpp"
 #include "postgres/listen/listen_connect.hpp"
 #include "postgres/listen/listener.hpp"
 #include "postgres/pg_pool_impl.hpp"
@@ -76,20 +75,15 @@ void PgServers::close() const noexcept {
   for (std::size_t i = 0; i < pools.size(); ++i) impl(i)->close();
 }
 
-void PgPoolImpl::attach(const asio::any_io_executor& executor) {
-  CompletionQueue& loop = CompletionQueue::of(executor);
-  clock_ = loop.clock();
-  tenancy_ = loop.tenants().admit(weak_from_this());
+void PgPoolImpl::start() {
+  binding_.on_shutdown(weak_from_this(), [this] { on_shutdown(); });
   context_->on_primary_replaced = [weak = weak_from_this()] {
     const auto pool = weak.lock();
     if (!pool) return;
     for (const auto& listener : pool->live_listeners()) listener->reconnect();
   };
   const Lock lock(mutex_);
-  executor_ = executor;
-  alarm_ = clock_->make_alarm(executor, [weak = weak_from_this()] {
-    if (const auto pool = weak.lock()) pool->ring();
-  });
+  alarm_ = binding_.make_alarm(weak_from_this(), [this] { on_alarm(); });
 }
 
 Result<std::shared_ptr<const PgServers>> PgPoolImpl::begin_opening() {
@@ -99,22 +93,22 @@ Result<std::shared_ptr<const PgServers>> PgPoolImpl::begin_opening() {
   auto servers = std::make_shared<PgServers>();
 
   const Lock lock(mutex_);
-  if (!executor_) return std::unexpected(context_gone());
+  if (!executor()) return std::unexpected(context_destroyed());
   if (phase_ != Phase::Closed) {
     return std::unexpected(error(DbError::Interact, "it is already open"));
   }
-  ThreadGroup& threads = CompletionQueue::of(executor_).threads();
+  ThreadGroup& threads = binding_.threads();
   for (std::size_t server = 0; server <= options().replicas.size(); ++server) {
     Result<PgTarget> target = make_target(context_, server);
     if (!target) return std::unexpected(std::move(target.error()));
     servers->targets.push_back(*target);
     servers->pools.emplace_back(
-        executor_, [to = std::move(*target), &threads] { return connect_worker(to, threads); },
-        make_pool_options(executor_, options(), server, made_at_), Hooks<PgWorker>(), made_at_);
+        executor(), [to = std::move(*target), &threads] { return connect_worker(to, threads); },
+        make_pool_options(executor(), options(), server, made_at_), Hooks<PgWorker>(), made_at_);
   }
   try {
     if (options().max_replica_lag != no_timeout && servers->replicas() > 0) {
-      servers->lag.emplace(servers->targets, clock_, threads);
+      servers->lag.emplace(servers->targets, binding_.clock(), threads);
     }
   } catch (const std::system_error&) {
     return std::unexpected(error(DbError::Acquire, "the system has no thread for max_replica_lag"));
@@ -204,8 +198,8 @@ std::shared_ptr<PgListenerImpl> PgPoolImpl::listen(const std::vector<std::string
   }
   const Lock lock(mutex_);
   if (phase_ != Phase::Open) return std::make_shared<PgListenerImpl>(not_open());
-  auto listener = std::make_shared<PgListenerImpl>(servers_->targets.front(), channels);
-  listener->start(executor_);
+  auto listener = std::make_shared<PgListenerImpl>(executor(), servers_->targets.front(), channels);
+  listener->start();
   std::erase_if(listeners_, [](const auto& weak) { return weak.expired(); });
   listeners_.push_back(listener);
   return listener;
@@ -242,8 +236,8 @@ PgPoolMetrics PgPoolImpl::metrics() const {
 
 PgPool::PgPool(const asio::any_io_executor& executor, PgPoolOptions options,
                std::source_location where)
-    : pool_(std::make_shared<detail::PgPoolImpl>(std::move(options), where)) {
-  pool_->attach(executor);
+    : pool_(std::make_shared<detail::PgPoolImpl>(executor, std::move(options), where)) {
+  pool_->start();
 }
 
 asio::awaitable<Result<void>> PgPool::open() const { return detail::PgPoolImpl::open(pool_); }

@@ -19,14 +19,14 @@ ScopedUse PgPoolImpl::note(RequestScope& scope, bool may_use_replica,
   return {&scope, std::move(resource), where, log()};
 }
 
-Result<void> PgPoolImpl::begin_run(PgCallBase& call) {
+Result<void> PgPoolImpl::begin_run(PgCall& call) {
   const Duration timeout = timeout_or(call.options_.timeout, options().run_timeout);
-  if (timeout == Duration::zero()) call.stop_.request(Stop::TimedOut);
+  if (timeout == Duration::zero()) call.stop.request(Stop::TimedOut);
   call.running_.deadline = after(now(), timeout);
 
   const Lock lock(mutex_);
-  if (!alarm_) return std::unexpected(context_gone());
-  if (!worker_of(call.lease_).post([&call] { call.run(); })) {
+  if (!alarm_) return std::unexpected(context_destroyed());
+  if (!worker_of(call.lease_).queue().post(call)) {
     return std::unexpected(error(DbError::Acquire, "the system has no thread for a connection"));
   }
   running_.push(call.running_);
@@ -34,13 +34,13 @@ Result<void> PgPoolImpl::begin_run(PgCallBase& call) {
   return {};
 }
 
-void PgPoolImpl::end_run(PgCallBase& call) {
+void PgPoolImpl::end_run(PgCall& call) {
   const Lock lock(mutex_);
   running_.remove(call.running_);
   if (phase_ != Phase::Open && running_.empty() && alarm_) alarm_->set(never);
 }
 
-bool PgPoolImpl::interrupt(PgCallBase& call, Stop why) {
+bool PgPoolImpl::interrupt(PgCall& call, Stop why) {
   const Lock lock(mutex_);
   if (!call.running_.queued()) return false;
   running_.remove(call.running_);
@@ -48,16 +48,17 @@ bool PgPoolImpl::interrupt(PgCallBase& call, Stop why) {
   return true;
 }
 
-void PgPoolImpl::stop_call(PgCallBase& call, Stop why) {
-  PgCallBase::Running& running = call.running_;
-  call.stop_.request(why);
-  if (call.stop_.requested()) {
+void PgPoolImpl::stop_call(PgCall& call, Stop why) {
+  PgCall::Running& running = call.running_;
+  call.stop.request(why);
+  if (call.stop.requested()) {
     Interrupter& interrupter = worker_of(call.lease_).session().interrupter();
     interrupter.interrupt();
     const TimePoint time = now();
-    running.cut_at = std::min(running.cut_at, why == Stop::ContextDestroyed ? time : time + grace);
-    if (running.cut_at <= time) interrupter.close_socket();
-    running.deadline = running.cut_at <= time ? never : running.cut_at;
+    running.disconnect_at =
+        std::min(running.disconnect_at, why == Stop::ContextDestroyed ? time : time + grace);
+    if (running.disconnect_at <= time) interrupter.close_socket();
+    running.deadline = running.disconnect_at <= time ? never : running.disconnect_at;
   } else {
     running.deadline = never;  // its COMMIT has started
   }
@@ -65,22 +66,22 @@ void PgPoolImpl::stop_call(PgCallBase& call, Stop why) {
   if (alarm_) alarm_->fire_by(running.deadline);
 }
 
-void PgPoolImpl::ring() {
+void PgPoolImpl::on_alarm() {
   const Lock lock(mutex_);
   while (Waiter* due = running_.pop_expired(now())) {
-    stop_call(*static_cast<PgCallBase::Running*>(due)->call, Stop::TimedOut);
+    stop_call(*static_cast<PgCall::Running*>(due)->call, Stop::TimedOut);
   }
   if (alarm_) alarm_->set(running_.next_deadline());
 }
 
-void PgPoolImpl::evict() noexcept {
+void PgPoolImpl::on_shutdown() noexcept {
   const Lock lock(mutex_);
   alarm_.reset();
-  executor_ = nullptr;
+  binding_.drop_executor();
   phase_ = Phase::Closed;
   if (servers_ && servers_->lag) servers_->lag->stop();
   for (std::size_t left = running_.size(); left > 0; --left) {
-    stop_call(*static_cast<PgCallBase::Running*>(running_.pop())->call, Stop::ContextDestroyed);
+    stop_call(*static_cast<PgCall::Running*>(running_.pop())->call, Stop::ContextDestroyed);
   }
 }
 

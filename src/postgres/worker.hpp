@@ -1,6 +1,6 @@
 #pragma once
 
-#include "core/thread/worker_thread.hpp"
+#include "core/thread/blocking_queue.hpp"
 #include "postgres/connection/session.hpp"
 
 #include <copool/pool/detail/handle.hpp>
@@ -10,19 +10,20 @@ namespace copool::detail {
 /// What a server's pool holds: a connection, and the thread that runs its closures.
 class PgWorker {
  public:
-  PgWorker(std::unique_ptr<PgSession> session, ThreadGroup& threads);
+  PgWorker(std::unique_ptr<PgSession> session, ThreadGroup& threads)
+      : session_(std::move(session)),
+        queue_(std::make_unique<BlockingQueue>(asio::any_io_executor(), threads, idle_spin)) {}
 
   bool has_pending_data() const { return !session_->reusable(); }
   PgSession& session() noexcept { return *session_; }
-  /// Has the thread run `job`, which may destroy the link. False if the system has no thread.
-  bool post(std::move_only_function<void()> job);
+  BlockingQueue& queue() noexcept { return *queue_; }
 
  private:
-  struct Mailbox;
+  /// About what it takes the event loop to wake, resume a caller and send its next call.
+  static constexpr Duration idle_spin = std::chrono::microseconds(60);
 
   std::unique_ptr<PgSession> session_;
-  std::shared_ptr<Mailbox> mailbox_;
-  std::unique_ptr<WorkerThread> strand_;
+  std::unique_ptr<BlockingQueue> queue_;
 };
 
 template <>
@@ -31,7 +32,7 @@ template <>
 inline constexpr bool (*connection_limit_test<PgWorker>)(const DbError&) = is_connection_limit;
 
 inline PgWorker& worker_of(const ErasedLease& lease) noexcept {
-  return PooledConnectionOf<PgWorker>::in(*lease.slot());
+  return PooledConnectionOf<PgWorker>::in(*lease.connection());
 }
 
 }  // namespace copool::detail

@@ -75,21 +75,20 @@ Result<void> run_on_connect(PgSession& session, const PgPoolContext& shared, Sto
   return outcome;
 }
 
-class Connect final : public Returning<Result<PgWorker>> {
+class Connect final : public Returning<Result<PgWorker>>, private BlockingJob {
  public:
-  Connect(PgTarget target, ThreadGroup& threads) : target_(std::move(target)), threads_(threads) {}
+  Connect(PgTarget target, ThreadGroup& threads)
+      : target_(std::move(target)), threads_(threads), queue_(asio::any_io_executor(), threads) {}
 
  private:
   void start() noexcept override {
-    try {
-      threads_.spawn([this] { run(); });
-    } catch (...) {
-      link_.emplace(std::unexpect, current_error("the connect").with_kind(DbError::Acquire));
-      deliver();
-    }
+    if (queue_.post(*this)) return;
+    worker_.emplace(std::unexpect, DbError::Acquire, "cannot start a thread for the connect");
+    deliver();
   }
+  void finish() noexcept override { deliver(); }
 
-  void run() noexcept {
+  void run() noexcept override {
     std::unique_ptr<PgSession> session;
     Result<void> made;
     try {
@@ -97,61 +96,60 @@ class Connect final : public Returning<Result<PgWorker>> {
     } catch (...) {
       made = std::unexpected(current_error("the connect"));
     }
-    watch(nullptr);
+    set_interrupter(nullptr);
     if (made) {
-      link_.emplace(std::in_place, std::move(session), threads_);
+      worker_.emplace(std::in_place, std::move(session), threads_);
     } else {
       session.reset();
-      const auto kind = stop_.requested() ? DbError::Cancelled : DbError::Acquire;
+      const auto kind = stop.requested() ? DbError::Cancelled : DbError::Acquire;
       // No caller's write is in doubt, whatever became of on_connect's.
       const DbError& cause = made.error();
-      link_.emplace(std::unexpect, DbError(kind, cause.message())
-                                       .with_sqlstate(cause.sqlstate())
-                                       .with_exception(cause.exception()));
+      worker_.emplace(std::unexpect, DbError(kind, cause.message())
+                                         .with_sqlstate(cause.sqlstate())
+                                         .with_exception(cause.exception()));
     }
-    deliver();
   }
 
   Result<void> prepare(std::unique_ptr<PgSession>& session) {
-    Result<PgEndpoint> endpoint = connect_to_server(target_, {&stop_});
+    Result<PgEndpoint> endpoint = connect_to_server(target_, {&stop});
     if (!endpoint) return std::unexpected(std::move(endpoint.error()));
     session = std::make_unique<PgSession>(std::move(*endpoint), target_);
-    watch(&session->interrupter());
-    if (stop_.requested()) return std::unexpected(call_stopped());
+    set_interrupter(&session->interrupter());
+    if (stop.requested()) return std::unexpected(call_stopped());
 
     const PgPoolContext& shared = *target_.shared;
     if (Result<void> done = session->initialise(); !done) return done;
-    if (Result<void> done = apply_settings(*session, shared.options.settings, stop_); !done) {
+    if (Result<void> done = apply_settings(*session, shared.options.settings, stop); !done) {
       return done;
     }
-    if (Result<void> done = run_on_connect(*session, shared, stop_); !done) {
+    if (Result<void> done = run_on_connect(*session, shared, stop); !done) {
       return std::unexpected(done.error().with_context("on_connect"));
     }
     if (!session->is_broken()) return {};
     return std::unexpected(DbError(DbError::Acquire, "the new connection was lost"));
   }
 
-  void watch(Interrupter* interrupter) {
+  void set_interrupter(Interrupter* interrupter) {
     const Lock lock(mutex_);
     interrupter_ = interrupter;
   }
 
   void cancel(Stop why) noexcept override {
-    stop_.request(why);
+    stop.request(why);
     const Lock lock(mutex_);
     if (interrupter_ == nullptr) return;
     interrupter_->interrupt();
     interrupter_->close_socket();
   }
 
-  Result<PgWorker> take_result() override { return std::move(*link_); }
+  Result<PgWorker> take_result() override { return std::move(*worker_); }
 
   const PgTarget target_;
   ThreadGroup& threads_;
-  StopFlag stop_;
+  BlockingQueue queue_;
   Mutex mutex_;
   Interrupter* interrupter_ GUARDED_BY(mutex_) = nullptr;
-  std::optional<Result<PgWorker>> link_;
+  std::optional<Result<PgWorker>> worker_;
 };
 
 }  // namespace

@@ -1,5 +1,5 @@
 target_sources(copool PRIVATE
-  clerk.cpp
   format.cpp
   snapshot_folder.cpp
-  snapshot_store.cpp)
+  snapshot_store.cpp
+  snapshot_task.cpp)

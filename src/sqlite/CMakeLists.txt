@@ -18,9 +18,6 @@ target_sources(copool PRIVATE
   connection/write_locks.cpp
   db_pool.cpp
   db_pool_impl.cpp
-  engine_changes.cpp
-  engine_fork.cpp
-  engine_turns.cpp
   files/access.cpp
   files/files.cpp
   files/mounts.cpp
@@ -29,7 +26,15 @@ target_sources(copool PRIVATE
   lifecycle/current_database.cpp
   lifecycle/lifecycle_op.cpp
   read_cache.cpp
-  run/transaction.cpp
+  run/corruption_flag.cpp
+  run/dispatcher.cpp
+  run/lifecycle_runner.cpp
+  run/optimize_timer.cpp
+  run/reader.cpp
+  run/wal_syncer.cpp
+  run/worker.cpp
+  run/writer.cpp
+  schedule/reader_policy.cpp
   schedule/scheduler.cpp
   storage/connect.cpp
   storage/database.cpp

@@ -7,8 +7,8 @@
 namespace copool {
 namespace detail {
 
-Call::Call(const std::shared_ptr<DbPoolImpl>& impl, const Request& asked)
-    : request(asked), origin(DbPoolImpl::running_here()), impl_(impl) {
+Call::Call(const std::shared_ptr<DbPoolImpl>& pool, const Request& asked)
+    : request(asked), origin(running_closure), pool_(pool) {
   kind = request.kind;
   if (request.options.scope != nullptr) join(request.options.scope);
   if (request.options.transaction) {
@@ -19,36 +19,39 @@ Call::Call(const std::shared_ptr<DbPoolImpl>& impl, const Request& asked)
 Call::~Call() = default;
 
 void Call::join(ScopeRef scope) {
-  use = ScopedUse(std::move(scope), impl_->resource(kind), request.where, impl_->context().log);
+  use = ScopedUse(std::move(scope), pool_->resource(kind), request.where, pool_->context().log);
 }
 
-const asio::any_io_executor& Call::default_executor() const noexcept { return impl_->executor(); }
+const asio::any_io_executor& Call::default_executor() const noexcept { return pool_->executor(); }
 
-const asio::any_io_executor& CallInitiation::get_executor() const noexcept {
-  return impl_->executor();
+const asio::any_io_executor& Call::executor_of(const DbPoolImpl& pool) noexcept {
+  return pool.executor();
 }
 
-// Each of these holds a handle of its own, since the call may be gone before the engine returns.
-void Call::start() noexcept { std::shared_ptr(impl_)->submit(*this); }
-void Call::cancel(Stop why) noexcept { std::shared_ptr(impl_)->cancel(*this, why); }
-void LifecycleCall::start() noexcept { std::shared_ptr(impl_)->submit(*this); }
-void LifecycleCall::cancel(Stop why) noexcept { std::shared_ptr(impl_)->cancel(*this, why); }
+// Each of these copies the handle, since another thread may destroy the call before it returns.
+void Call::start() noexcept { std::shared_ptr(pool_)->dispatcher().submit(*this); }
+void Call::cancel(Stop why) noexcept { std::shared_ptr(pool_)->dispatcher().cancel(*this, why); }
+void LifecycleCall::start() noexcept { std::shared_ptr(pool_)->lifecycle().submit(*this); }
+void LifecycleCall::cancel(Stop why) noexcept {
+  std::shared_ptr(pool_)->lifecycle().cancel(*this, why);
+}
 
-Duration Call::polling_limit() const noexcept { return impl_->polling_limit(kind); }
+Duration Call::polling_limit() const noexcept { return pool_->dispatcher().polling_limit(kind); }
 
 void Call::log_failure() const {
-  impl_->context().log.warn("the read at {} failed: {}", describe(request.where), status.error());
+  pool_->context().log.warn("the read at {} failed: {}", describe(request.where), status.error());
 }
 
-LifecycleCall::LifecycleCall(std::shared_ptr<DbPoolImpl> impl, std::unique_ptr<LifecycleOp> wanted,
-                             OperationOptions given)
-    : change(std::move(wanted)),
-      options(given),
-      origin(DbPoolImpl::running_here()),
-      impl_(std::move(impl)) {}
+bool Call::fail_after_fork() noexcept {
+  forget_queue();
+  ticket = 0;
+  std::construct_at(&status, std::unexpect, interrupted_by_fork(kind != CallKind::Read));
+  return true;
+}
 
-const asio::any_io_executor& LifecycleCall::default_executor() const noexcept {
-  return impl_->executor();
+bool LifecycleCall::fail_after_fork() noexcept {
+  status = std::unexpected(interrupted_by_fork(/*writes=*/true));
+  return true;
 }
 
 }  // namespace detail
@@ -81,8 +84,8 @@ asio::awaitable<Result<void>> DbPool::reset_to_empty(OperationOptions options) c
 
 asio::awaitable<Result<void>> DbPool::replace_with_file(std::filesystem::path source,
                                                         OperationOptions options) const {
-  auto swap = detail::make_replace({.locate = [file = std::move(source)] { return file; }});
-  return await_operation<LifecycleCall>(impl_, std::move(swap), options);
+  auto replace = detail::make_replace({.locate = [file = std::move(source)] { return file; }});
+  return await_operation<LifecycleCall>(impl_, std::move(replace), options);
 }
 
 asio::awaitable<Result<void>> DbPool::backup_to(std::filesystem::path target,
@@ -98,24 +101,24 @@ asio::awaitable<Result<void>> DbPool::check_integrity(OperationOptions options, 
   auto work = [&impl = *impl_](Session& session, const OperationContext&) {
     Result<void> whole =
         detail::attempt([&] { return detail::check_integrity(session, impl.database().path()); });
-    if (!whole && whole.error().kind() == DbError::Corrupt) impl.mark_corrupt(whole.error());
+    if (!whole && whole.error().kind() == DbError::Corrupt) impl.corruption().raise(whole.error());
     return whole;
   };
   return detail::await_maintenance(impl_, options, where, work);
 }
 
-bool DbPool::is_corrupt() const noexcept { return impl_->is_corrupt(); }
+bool DbPool::is_corrupt() const noexcept { return impl_->corruption().is_set(); }
 
 void DbPool::mark_corrupt() const {
-  impl_->mark_corrupt(
+  impl_->corruption().raise(
       {DbError::Corrupt, impl_->context().log.name() + " was marked as corrupt by the program"});
 }
 
 void DbPool::set_corruption_callback(detail::Callback<bool> callback) const {
-  impl_->set_corruption_callback(std::move(callback));
+  impl_->corruption().set_callback(std::move(callback));
 }
 
-JournalMode DbPool::journal_mode() const noexcept { return impl_->journal_mode(); }
+JournalMode DbPool::journal_mode() const noexcept { return impl_->context().journal_mode; }
 DbPoolMetrics DbPool::metrics() const noexcept { return impl_->metrics(); }
 asio::any_io_executor DbPool::get_executor() const noexcept { return impl_->executor(); }
 

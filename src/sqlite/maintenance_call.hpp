@@ -4,41 +4,37 @@
 
 namespace copool::detail {
 
-/// Runs `work(session, operation)` on the errand worker, which has a read-only connection.
-template <class F>
-class MaintenanceCall final : public Returning<ResultOf<F, Session, const OperationContext>, Call> {
-  using Out = ResultOf<F, Session, const OperationContext>;
-
+/// A long read of the pool's own, such as a backup. It runs on the maintenance worker, so that it
+/// takes no caller's reader.
+class MaintenanceCall : public Call {
  public:
-  MaintenanceCall(const std::shared_ptr<DbPoolImpl>& impl, OperationOptions options,
-                  std::source_location where, F work)
-      : Returning<Out, Call>(impl, Request{CallKind::Maintenance, false,
-                                           CallOptions{.timeout = options.timeout,
-                                                       .checkout_timeout = options.timeout,
-                                                       .transaction = false},
-                                           where}),
-        owner_(*impl),
-        options_(options),
-        work_(std::move(work)) {}
+  MaintenanceCall(const std::shared_ptr<DbPoolImpl>& pool, OperationOptions options,
+                  std::source_location where)
+      : Call(pool, {CallKind::Maintenance,
+                    false,
+                    {.timeout = options.timeout,
+                     .checkout_timeout = options.timeout,
+                     .transaction = false},
+                    where}),
+        options_(options) {}
 
  private:
-  Result<void> run(Connection&) override {
-    const OperationContext operation{owner_.context(), this->stop, options_};
-    return value_.keep(
-        invoke_closure(work_, *owner_.database().existing(maintenance_id), operation));
+  virtual Result<void> invoke(Session& session, const OperationContext& operation) = 0;
+  Result<void> invoke(Connection& db) final {
+    return invoke(Session::of(db), {pool_->context(), stop, options_});
   }
-  Out take_result() override { return value_.take(std::move(this->status)); }
 
-  DbPoolImpl& owner_;
   const OperationOptions options_;
-  F work_;
-  Pending<typename Out::value_type> value_;
 };
 
+/// Runs `work(session, operation)` as a `MaintenanceCall`.
 template <class F>
-auto await_maintenance(const std::shared_ptr<DbPoolImpl>& impl, OperationOptions options,
+auto await_maintenance(const std::shared_ptr<DbPoolImpl>& pool, OperationOptions options,
                        std::source_location where, F work) {
-  return await_operation<MaintenanceCall<F>>(impl, options, where, std::move(work));
+  using Out = ResultOf<F, Session, const OperationContext>;
+  return await_operation<
+      ClosureOperation<MaintenanceCall, F, Out, Session, const OperationContext>>(
+      std::move(work), pool, options, where);
 }
 
 }  // namespace copool::detail

@@ -3,6 +3,7 @@
 #include "sqlite/connection/read_set.hpp"
 #include "sqlite/db_pool_impl.hpp"
 
+#include <list>
 #include <unordered_map>
 
 namespace copool::detail {
@@ -21,9 +22,9 @@ class Cache final : public CommitListener, public std::enable_shared_from_this<C
  public:
   Cache(std::shared_ptr<DbPoolImpl> impl, ReadCacheOptions options, CacheHandle::Load load)
       : impl_(std::move(impl)), options_(options), load_(std::move(load)) {
-    impl_->notifier()->add(*this, CommitNotifier::NotifyOrder::First);
+    impl_->context().notifier->add(*this, CommitNotifier::NotifyOrder::First);
   }
-  ~Cache() { impl_->notifier()->remove(*this); }
+  ~Cache() { impl_->context().notifier->remove(*this); }
 
   void look_up(LookupBase& lookup) {
     Query query;
@@ -176,7 +177,7 @@ class Cache final : public CommitListener, public std::enable_shared_from_this<C
                           impl_->context().strictness.rejects_own_error({where}, "it is cached");
       return Loaded{std::move(value->value), reads.tables(), !failed};
     };
-    auto call = make_operation<ClosureCall<decltype(work)>>(impl_, first.request_, work);
+    auto call = make_operation<ClosureCall<decltype(work)>>(work, impl_, first.request_);
     if (first.scope_.state) call->join(first.scope_);
     return {std::move(call), &pending};
   }

@@ -97,7 +97,7 @@ asio::awaitable<Result<Changes>> Subscription::next() const {
 }
 
 Subscription DbPool::subscribe(const std::vector<std::string>& tables) const {
-  return Subscription(std::make_shared<detail::Subscriber>(impl_->notifier(), tables));
+  return Subscription(std::make_shared<detail::Subscriber>(impl_->context().notifier, tables));
 }
 
 }  // namespace copool

@@ -8,9 +8,9 @@ namespace {
 
 using ::testing::HasSubstr;
 
-using Upkeep = PoolTest;
+using Maintenance = PoolTest;
 
-TEST_F(Upkeep, StartMakesMinIdleAndOnlyLogsAFailure) {
+TEST_F(Maintenance, StartMakesMinIdleAndOnlyLogsAFailure) {
   server.to_connect = Reply::Fail;
   const auto pool = make({.min_idle = 2});
   await(pool.start());
@@ -24,7 +24,7 @@ TEST_F(Upkeep, StartMakesMinIdleAndOnlyLogsAFailure) {
   EXPECT_EQ(healthy.metrics().idle, 3);
 }
 
-TEST_F(Upkeep, WarmUpStopsAtTheTargetOrMaxSize) {
+TEST_F(Maintenance, WarmUpStopsAtTheTargetOrMaxSize) {
   const auto pool = make({.max_size = 4});
   EXPECT_EQ(value(await(pool.warm_up(2))), 2);
   EXPECT_EQ(value(await(pool.warm_up(1))), 0);
@@ -41,7 +41,7 @@ TEST_F(Upkeep, WarmUpStopsAtTheTargetOrMaxSize) {
   EXPECT_EQ(value(await(pool.warm_up(100))), 2);
 }
 
-TEST_F(Upkeep, EvictsIdleOldAndBrokenConnectionsAndRefills) {
+TEST_F(Maintenance, EvictsIdleOldAndBrokenConnectionsAndRefills) {
   const auto pool = make({.max_size = 3, .max_lifetime = 100s, .idle_timeout = 60s});
   await(pool.start());
   value(await(pool.warm_up(3)));
@@ -57,11 +57,11 @@ TEST_F(Upkeep, EvictsIdleOldAndBrokenConnectionsAndRefills) {
   EXPECT_EQ(pool.metrics().idle, 1);
 }
 
-TEST_F(Upkeep, LogsOnceWhereALeaseHeldTooLongWasTaken) {
+TEST_F(Maintenance, LogsOnceWhereALeaseHeldTooLongWasTaken) {
   const auto pool = make({.leak_threshold = 2s});
   lease(pool).release();
   const auto held = await(pool.get());
-  const std::string place = fmt::format("upkeep_test.cpp:{}", __LINE__ - 1);
+  const std::string place = fmt::format("maintenance_test.cpp:{}", __LINE__ - 1);
   advance(2s);
   const std::string logged = log.text();
   EXPECT_THAT(logged, HasSubstr(place + " has been held for 2 s"));

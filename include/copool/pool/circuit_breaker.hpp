@@ -38,13 +38,14 @@ namespace detail {
 
 class Circuit;
 
-/// Leave to make one call. Destroyed without a report, it counts as neither success nor failure.
-class Pass {
+/// Permission to make one call. Destroyed without a report, it counts as neither success nor
+/// failure.
+class BreakerPermit {
  public:
-  static Result<Pass> request(std::shared_ptr<Circuit> circuit);
-  Pass(Pass&&) noexcept = default;
-  Pass& operator=(Pass&&) = delete;
-  ~Pass();
+  static Result<BreakerPermit> request(std::shared_ptr<Circuit> circuit);
+  BreakerPermit(BreakerPermit&&) noexcept = default;
+  BreakerPermit& operator=(BreakerPermit&&) = delete;
+  ~BreakerPermit();
 
   /// `error` is null for a success.
   void report(const DbError* error);
@@ -52,14 +53,14 @@ class Pass {
   void report_own_error();
 
  private:
-  Pass(std::shared_ptr<Circuit> circuit, std::uint64_t era) noexcept
-      : circuit_(std::move(circuit)), era_(era) {}
+  BreakerPermit(std::shared_ptr<Circuit> circuit, std::uint64_t generation) noexcept
+      : circuit_(std::move(circuit)), generation_(generation) {}
 
   std::shared_ptr<Circuit> circuit_;
-  std::uint64_t era_;
+  std::uint64_t generation_;
 };
 
-class PoolImpl;
+class Connector;
 
 }  // namespace detail
 
@@ -89,13 +90,13 @@ class CircuitBreaker {
   State state() const;
 
  private:
-  friend detail::PoolImpl;
+  friend detail::Connector;
 
   template <class Outcome, class T>
   static asio::awaitable<Outcome> guard(std::shared_ptr<detail::Circuit> circuit,
                                         asio::awaitable<T> work) {
-    Result<detail::Pass> pass = detail::Pass::request(std::move(circuit));
-    if (!pass) co_return std::unexpected(std::move(pass.error()));
+    Result<detail::BreakerPermit> permit = detail::BreakerPermit::request(std::move(circuit));
+    if (!permit) co_return std::unexpected(std::move(permit.error()));
 
     const asio::cancellation_state caller = co_await asio::this_coro::cancellation_state;
     const auto cancelled = [&] { return caller.cancelled() != asio::cancellation_type::none; };
@@ -112,9 +113,9 @@ class CircuitBreaker {
       outcome.emplace(std::unexpect, cancelled() ? error.with_kind(DbError::Cancelled) : error);
     }
     if (!detail::holds_error(&*outcome)) {
-      pass->report(nullptr);
+      permit->report(nullptr);
     } else if (!cancelled()) {
-      outcome->has_value() ? pass->report_own_error() : pass->report(&outcome->error());
+      outcome->has_value() ? permit->report_own_error() : permit->report(&outcome->error());
     }
     co_return std::move(*outcome);
   }

@@ -23,9 +23,9 @@ class [[nodiscard]] Lease {
     if (*this && std::uncaught_exceptions() > 0) discard();
   }
 
-  explicit operator bool() const noexcept { return lease_.slot() != nullptr; }
+  explicit operator bool() const noexcept { return lease_.connection() != nullptr; }
   /// The lease must not be empty.
-  C& operator*() const noexcept { return detail::PooledConnectionOf<C>::in(*lease_.slot()); }
+  C& operator*() const noexcept { return detail::PooledConnectionOf<C>::in(*lease_.connection()); }
   C* operator->() const noexcept { return std::addressof(**this); }
 
   /// Checks the connection in now.

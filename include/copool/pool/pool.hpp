@@ -73,19 +73,19 @@ class Pool {
 
  private:
   friend detail::PoolHandle;
-  using PooledConnection = detail::PooledConnectionOf<C>;
+  using Pooled = detail::PooledConnectionOf<C>;
 
   static asio::awaitable<Result<std::unique_ptr<detail::PooledConnection>>> box(
       asio::awaitable<Result<C>> connecting) {
     Result<C> made = co_await std::move(connecting);
     if (!made) co_return std::unexpected(std::move(made.error()));
-    co_return std::make_unique<PooledConnection>(std::move(*made));
+    co_return std::make_unique<Pooled>(std::move(*made));
   }
 
   static detail::Callback<detail::PooledConnection&> unbox(detail::Callback<C&> hook) {
     if (!hook) return nullptr;
-    return [inner = std::move(hook)](detail::PooledConnection& slot) {
-      return inner.run(PooledConnection::in(slot));
+    return [inner = std::move(hook)](detail::PooledConnection& connection) {
+      return inner.run(Pooled::in(connection));
     };
   }
 
@@ -99,8 +99,8 @@ class Pool {
     if constexpr (requires(C& connection) { connection.reset(); }) {
       static_assert(std::same_as<decltype(std::declval<C&>().reset()), asio::awaitable<bool>>,
                     "copool: a connection's reset() must give asio::awaitable<bool>.");
-      erased.reset = [](detail::PooledConnection& slot) {
-        return PooledConnection::in(slot).reset();
+      erased.reset = [](detail::PooledConnection& connection) {
+        return Pooled::in(connection).reset();
       };
     }
     erased.hooks = {std::move(hooks.before_acquire),     unbox(std::move(hooks.on_create)),

@@ -26,7 +26,7 @@ class [[nodiscard]] Permit {
   Permit() = default;
   explicit Permit(detail::ErasedLease lease) noexcept : lease_(std::move(lease)) {}
 
-  explicit operator bool() const noexcept { return lease_.slot() != nullptr; }
+  explicit operator bool() const noexcept { return lease_.connection() != nullptr; }
   /// Gives the permit back now.
   void release() noexcept { lease_.end(/*reusable=*/true); }
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include <copool/core/detail/initiate_closure.hpp>
+#include <copool/core/detail/closure_operation.hpp>
 #include <copool/core/metrics.hpp>
 #include <copool/postgres/detail/call.hpp>
 #include <copool/postgres/listener.hpp>
@@ -25,6 +25,7 @@ class PgPool {
   template <class F>
   using BestEffortOf = detail::BestEffort<detail::ValueOf<F, PgConnection>>;
   using Access = detail::PgAccess;
+  using Initiation = detail::CallInitiation<detail::PgCall, PgConnection>;
   using Where = std::source_location;
 
  public:
@@ -80,9 +81,8 @@ class PgPool {
   }
   template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
   auto async_read(F&& f, CallOptions options, Token&& token, Where where = Where::current()) const {
-    return detail::initiate_closure<ResultOf<F>>(
-        detail::PgInitiation(pool_, {Access::Read, options, where}), std::forward<Token>(token),
-        std::forward<F>(f));
+    return detail::initiate_closure<ResultOf<F>>(Initiation(pool_, {Access::Read, options, where}),
+                                                 std::forward<Token>(token), std::forward<F>(f));
   }
   template <class F, class Token>
   auto async_write(F&& f, Token&& token, Where where = Where::current()) const {
@@ -91,9 +91,8 @@ class PgPool {
   template <class F, asio::completion_token_for<void(ResultOf<F>)> Token>
   auto async_write(F&& f, CallOptions options, Token&& token,
                    Where where = Where::current()) const {
-    return detail::initiate_closure<ResultOf<F>>(
-        detail::PgInitiation(pool_, {Access::Write, options, where}), std::forward<Token>(token),
-        std::forward<F>(f));
+    return detail::initiate_closure<ResultOf<F>>(Initiation(pool_, {Access::Write, options, where}),
+                                                 std::forward<Token>(token), std::forward<F>(f));
   }
 
   /// Listens to `channels` on a connection of its own to the primary, which it makes in the
@@ -108,8 +107,9 @@ class PgPool {
   template <class Out, class F>
   asio::awaitable<Out> call(F&& f, const detail::PgRequest& request) const {
     detail::refuse_unsafe_temporary<F>();
-    return detail::await_operation<detail::PgCall<std::decay_t<F>, Out>>(std::forward<F>(f), pool_,
-                                                                         request);
+    return detail::await_operation<
+        detail::ClosureOperation<detail::PgCall, std::decay_t<F>, Out, PgConnection>>(
+        std::forward<F>(f), pool_, request);
   }
 
   std::shared_ptr<detail::PgPoolImpl> pool_;

@@ -7,7 +7,7 @@
 namespace copool {
 
 namespace detail {
-class Clerk;
+class SnapshotTaskQueue;
 }
 
 /// A folder of snapshots of one pool's database. Each is a plain SQLite file that describes itself.
@@ -45,8 +45,11 @@ class SnapshotStore {
   asio::awaitable<detail::ResultOf<F, Connection, Connection>> restore_with(
       std::string id, F&& f, OperationOptions options = {}, Where where = Where::current()) const {
     detail::refuse_unsafe_temporary<F>();
-    return detail::await_operation<detail::RestoreCall<std::decay_t<F>>>(
-        std::forward<F>(f), impl_, folder_, std::move(id), options, where);
+    using Call = detail::ClosureOperation<detail::RestoreCall, std::decay_t<F>,
+                                          detail::ResultOf<F, Connection, Connection>, Connection,
+                                          Connection>;
+    return detail::await_operation<Call>(std::forward<F>(f), impl_, folder_, std::move(id), options,
+                                         where);
   }
 
   /// A value means that the snapshot never comes back, even after a crash.
@@ -59,7 +62,7 @@ class SnapshotStore {
  private:
   std::shared_ptr<detail::DbPoolImpl> impl_;
   std::shared_ptr<detail::SnapshotFolder> folder_;
-  std::shared_ptr<detail::Clerk> clerk_;
+  std::shared_ptr<detail::SnapshotTaskQueue> tasks_;
 };
 
 }  // namespace copool

@@ -1,6 +1,6 @@
 #pragma once
 
-#include <copool/core/detail/initiate_closure.hpp>
+#include <copool/core/detail/closure_operation.hpp>
 #include <copool/core/metrics.hpp>
 #include <copool/sqlite/detail/call.hpp>
 #include <copool/sqlite/options.hpp>
@@ -163,16 +163,17 @@ class DbPool {
   friend detail::PoolAccess;
 
   template <class Out, class F>
-  asio::awaitable<Out> call(F&& f, const detail::Request& request) const {
+  asio::awaitable<Out> call(F&& f, const detail::Call::Request& request) const {
     detail::refuse_unsafe_temporary<F>();
-    return detail::await_operation<detail::ClosureCall<std::decay_t<F>, Out>>(impl_, request,
-                                                                              std::forward<F>(f));
+    return detail::await_operation<detail::ClosureCall<std::decay_t<F>, Out>>(std::forward<F>(f),
+                                                                              impl_, request);
   }
 
   template <class F, class Token>
-  auto async_call(F&& f, const detail::Request& request, Token&& token) const {
-    return detail::initiate_closure<ResultOf<F>>(detail::CallInitiation(impl_, request),
-                                                 std::forward<Token>(token), std::forward<F>(f));
+  auto async_call(F&& f, const detail::Call::Request& request, Token&& token) const {
+    return detail::initiate_closure<ResultOf<F>>(
+        detail::CallInitiation<detail::Call, Connection>(impl_, request),
+        std::forward<Token>(token), std::forward<F>(f));
   }
 
   std::shared_ptr<detail::DbPoolImpl> impl_;

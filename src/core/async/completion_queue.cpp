@@ -6,11 +6,12 @@
 #include <boost/asio/steady_timer.hpp>
 #include <boost/asio/strand.hpp>
 #include <boost/asio/thread_pool.hpp>
+#include <cassert>
 #include <vector>
 
 namespace copool::detail {
 
-/// One spin can follow another, and `io_context::poll` must return all the same.
+/// One period of polling can follow another, and `io_context::poll` must return all the same.
 constexpr Duration longest_polling = std::chrono::milliseconds(1);
 
 asio::execution_context::id CompletionQueue::id;
@@ -38,23 +39,6 @@ CompletionQueue& CompletionQueue::of(const asio::any_io_executor& executor) {
     recent = {&context, loop.alive_, &loop};
   }
   return *recent.loop;
-}
-
-void CompletionQueue::Chain::push(Operation& operation) noexcept {
-  append({&operation, &operation, 1});
-}
-
-void CompletionQueue::Chain::append(Chain other) noexcept {
-  if (other.size == 0) return;
-  (size == 0 ? head : tail->next_) = other.head;
-  tail = other.tail;
-  size += other.size;
-}
-
-Operation* CompletionQueue::Chain::pop() noexcept {
-  if (size == 0) return nullptr;
-  --size;
-  return std::exchange(head, head->next_);
 }
 
 bool CompletionQueue::add(Operation& operation, const asio::any_io_executor& caller) {
@@ -93,8 +77,9 @@ std::size_t CompletionQueue::deliver(std::span<Operation* const> operations) noe
   {
     const Lock lock(inbox_mutex_);
     for (Operation* operation : group) {
+      assert(!operation->delivered_ || fork_count() > 0);  // a fork marks those that it fails
       operation->delivered_ = true;
-      if (direct || shutting_down_) inbox_.push(*operation);
+      if (direct || shutting_down_) inbox_.push_back(*operation);
     }
     if (shutting_down_) {
       delivered_.notify_all();
@@ -128,8 +113,8 @@ void CompletionQueue::run_batch() {
   {
     const Lock pending_lock(pending_mutex_);
     const Lock inbox_lock(inbox_mutex_);
-    ready_.append(std::exchange(inbox_, {}));
-    count = ready_.size;
+    ready_.splice_after(ready_.last(), inbox_);
+    count = ready_.size();
     batch_posted_ = count > 1;
     if (count > 0) {
       spin_.end();
@@ -137,17 +122,18 @@ void CompletionQueue::run_batch() {
     }
   }
   // The next batch is posted before this one runs. It lets another thread share the work, takes
-  // over if a handler throws, and spares the strands a wake-up meanwhile.
+  // over if a handler throws, and saves the workers from waking the loop meanwhile.
   if (count > 1) post_batch();
 
   for (; count > 0; --count) {
     Operation* operation = nullptr;
     {
       const Lock lock(pending_mutex_);
-      operation = ready_.pop();
-      if (ready_.size > 0) prefetch_operation(ready_.head);
+      if (ready_.empty()) break;
+      operation = &ready_.front();
+      ready_.pop_front();
+      if (!ready_.empty()) prefetch_operation(&ready_.front());
     }
-    if (operation == nullptr) break;
     complete(*operation);
   }
   begin_polling();
@@ -166,7 +152,7 @@ void CompletionQueue::begin_polling() {
   }
 }
 
-/// Each beat is a handler of its own, so I/O and other handlers run between them. It is deferred,
+/// Each poll is a handler of its own, so I/O and other handlers run between them. It is deferred,
 /// since a post would wake the context's other threads. No delivery depends on it.
 void CompletionQueue::poll_once() {
   for (int pause = 0; pause < 8; ++pause) cpu_pause();
@@ -209,26 +195,26 @@ void CompletionQueue::shutdown() {
   }
   while (posting_ > 0) std::this_thread::yield();
   std::vector<Operation*> pending;
-  Chain abandoned;
+  Fifo abandoned;
   {
     const Lock lock(pending_mutex_);
     refusing_ = true;
     for (Operation& operation : pending_) pending.push_back(&operation);
-    abandoned = std::exchange(ready_, {});
+    abandoned.swap(ready_);
   }
   // Last first, so that stopping a running call does not let a queued one start.
   for (std::size_t i = pending.size(); i > 0; --i) pending[i - 1]->cancel(Stop::ContextDestroyed);
-  tenants_->evict_all();
+  shutdown_listeners_->notify_all();
   {
     const Lock lock(inbox_mutex_);
     for (const Operation* operation : pending) {
       while (!operation->delivered_) delivered_.wait(inbox_mutex_);
     }
-    abandoned.append(std::exchange(inbox_, {}));
+    abandoned.splice_after(abandoned.last(), inbox_);
   }
   threads_.join();
 
-  while (Operation* operation = abandoned.pop()) delete operation;
+  abandoned.clear_and_dispose(std::default_delete<Operation>());
   const Lock lock(pending_mutex_);
   work_.reset();
 }

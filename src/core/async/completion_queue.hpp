@@ -12,13 +12,14 @@
 #include <boost/asio/execution_context.hpp>
 #include <boost/asio/io_context.hpp>
 #include <boost/intrusive/list.hpp>
+#include <boost/intrusive/slist.hpp>
 #include <condition_variable>
 #include <optional>
 
 namespace copool::detail {
 
-/// copool's share of one execution context. It carries completions back to the callers there, and
-/// holds up the context's destruction until no closure can still use a caller's frame.
+/// The Asio service that carries completions back to the callers on one execution context. It also
+/// delays the context's destruction until no closure can still use a caller's coroutine frame.
 class CompletionQueue final : public asio::execution_context::service {
  public:
   using key_type = CompletionQueue;
@@ -31,8 +32,8 @@ class CompletionQueue final : public asio::execution_context::service {
   /// For tests, before any pool is made.
   void set_clock(std::shared_ptr<Clock> clock) { clock_ = std::move(clock); }
 
-  Tenants& tenants() noexcept { return *tenants_; }
-  /// Joined when the context is destroyed, after its tenants are evicted.
+  ShutdownListeners& shutdown_listeners() noexcept { return *shutdown_listeners_; }
+  /// Joined when the context is destroyed, after the shutdown listeners have run.
   ThreadGroup& threads() noexcept { return threads_; }
 
  private:
@@ -40,18 +41,13 @@ class CompletionQueue final : public asio::execution_context::service {
   friend OwnedOperation;
   using IoExecutor = asio::io_context::executor_type;
 
-  /// Operations in FIFO order, linked through `next_`.
-  struct Chain {
-    void push(Operation& operation) noexcept;
-    void append(Chain other) noexcept;
-    Operation* pop() noexcept;
+  /// Delivered operations in FIFO order.
+  using Fifo =
+      boost::intrusive::slist<Operation, boost::intrusive::cache_last<true>,
+                              boost::intrusive::member_hook<Operation, Operation::DeliveryHook,
+                                                            &Operation::delivery_hook_>>;
 
-    Operation* head = nullptr;
-    Operation* tail = nullptr;
-    std::size_t size = 0;
-  };
-
-  /// False if the context is being destroyed.
+  /// Registers an operation that is about to start. False if the context is being destroyed.
   bool add(Operation& operation, const asio::any_io_executor& caller);
   void remove(Operation& operation) noexcept;
   /// Delivers the first of `operations`, and those after it that can go with it. Gives their count.
@@ -66,7 +62,8 @@ class CompletionQueue final : public asio::execution_context::service {
   void reset_in_child();
 
   std::shared_ptr<Clock> clock_ = make_steady_clock();
-  const std::shared_ptr<Tenants> tenants_ = std::make_shared<Tenants>();
+  const std::shared_ptr<ShutdownListeners> shutdown_listeners_ =
+      std::make_shared<ShutdownListeners>();
   const std::shared_ptr<void> alive_ = std::make_shared<char>();
   ThreadGroup threads_;
   /// Set once, by the first caller that runs directly on this `io_context`.
@@ -79,7 +76,7 @@ class CompletionQueue final : public asio::execution_context::service {
                                                &Operation::pending_hook_>>
       pending_ GUARDED_BY(pending_mutex_);
   std::optional<asio::executor_work_guard<IoExecutor>> work_ GUARDED_BY(pending_mutex_);
-  Chain ready_ GUARDED_BY(pending_mutex_);
+  Fifo ready_ GUARDED_BY(pending_mutex_);
   bool refusing_ GUARDED_BY(pending_mutex_) = false;
   Spin spin_ GUARDED_BY(pending_mutex_);
   /// Set while `poll_once` is queued or running.
@@ -87,9 +84,9 @@ class CompletionQueue final : public asio::execution_context::service {
   /// The longest that an operation started since the last batch is worth polling for.
   Duration polling_limit_ GUARDED_BY(pending_mutex_) = Duration::zero();
 
-  // The side of those who deliver.
+  // The side of the threads that deliver.
   alignas(cache_line) Mutex inbox_mutex_;
-  Chain inbox_ GUARDED_BY(inbox_mutex_);
+  Fifo inbox_ GUARDED_BY(inbox_mutex_);
   bool batch_posted_ GUARDED_BY(inbox_mutex_) = false;
   bool shutting_down_ GUARDED_BY(inbox_mutex_) = false;
   /// Threads inside `asio::post`, which may touch the context after the handler has run.

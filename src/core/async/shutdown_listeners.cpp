@@ -2,31 +2,34 @@
 
 namespace copool::detail {
 
-Tenants::Tenancy Tenants::admit(std::weak_ptr<Tenant> tenant) {
+ShutdownListeners::Registration ShutdownListeners::add(std::weak_ptr<void> owner,
+                                                       std::function<void()> on_shutdown) {
   std::unique_lock lock(mutex_);
-  const auto entry = entries_.insert(entries_.begin(), Entry{std::move(tenant)});
+  const auto entry =
+      listeners_.insert(listeners_.begin(), Listener{std::move(owner), std::move(on_shutdown)});
   lock.unlock();
   return {this, [self = shared_from_this(), entry](void*) {
-            const std::scoped_lock leaving(self->mutex_);
-            self->entries_.erase(entry);
-            self->left_.notify_all();
+            const std::scoped_lock removing(self->mutex_);
+            self->listeners_.erase(entry);
+            self->removed_.notify_all();
           }};
 }
 
-void Tenants::evict_all() {
+void ShutdownListeners::notify_all() {
   std::unique_lock lock(mutex_);
-  // Evicted entries move to the back, so the front is always the next to deal with.
-  while (!entries_.empty() && !entries_.front().evicted) {
-    std::shared_ptr<Tenant> tenant = entries_.front().tenant.lock();
-    if (!tenant) {
-      left_.wait(lock);  // its destructor is running
+  // Notified listeners move to the back, so the front is always the next one.
+  while (!listeners_.empty() && !listeners_.front().notified) {
+    Listener& listener = listeners_.front();
+    std::shared_ptr<void> owner = listener.owner.lock();
+    if (!owner) {
+      removed_.wait(lock);  // its destructor is running
       continue;
     }
-    entries_.front().evicted = true;
-    entries_.splice(entries_.end(), entries_, entries_.begin());
+    listener.notified = true;
+    listeners_.splice(listeners_.end(), listeners_, listeners_.begin());
     lock.unlock();
-    tenant->evict();
-    tenant.reset();
+    listener.on_shutdown();
+    owner.reset();
     lock.lock();
   }
 }

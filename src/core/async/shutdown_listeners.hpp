@@ -1,42 +1,34 @@
 #pragma once
 
 #include <condition_variable>
+#include <functional>
 #include <list>
 #include <memory>
 #include <mutex>
 
 namespace copool::detail {
 
-/// Something that uses an execution context and may outlive it, such as a pool.
-class Tenant {
+/// The objects to tell when one execution context is destroyed. Thread-safe.
+class ShutdownListeners : public std::enable_shared_from_this<ShutdownListeners> {
  public:
-  /// The context is being destroyed, and none of its threads is running. Finish or deliver all
-  /// work, and drop every timer, socket and executor of that context. This may block.
-  virtual void evict() noexcept = 0;
+  /// Removes the listener when it is destroyed.
+  using Registration = std::shared_ptr<void>;
 
- protected:
-  ~Tenant() = default;
-};
-
-/// The tenants of one execution context.
-class Tenants : public std::enable_shared_from_this<Tenants> {
- public:
-  /// A tenant's registration. Declare it as the first member, so that it is destroyed last: the
-  /// context then also waits for a tenant whose destructor is running on another thread.
-  using Tenancy = std::shared_ptr<void>;
-
-  [[nodiscard]] Tenancy admit(std::weak_ptr<Tenant> tenant);
-  void evict_all();
+  /// `on_shutdown` runs only while `owner` is alive.
+  [[nodiscard]] Registration add(std::weak_ptr<void> owner, std::function<void()> on_shutdown);
+  /// Runs each listener, and waits for owners that another thread is destroying.
+  void notify_all();
 
  private:
-  struct Entry {
-    std::weak_ptr<Tenant> tenant;
-    bool evicted = false;
+  struct Listener {
+    std::weak_ptr<void> owner;
+    std::function<void()> on_shutdown;
+    bool notified = false;
   };
 
   std::mutex mutex_;
-  std::condition_variable left_;
-  std::list<Entry> entries_;
+  std::condition_variable removed_;
+  std::list<Listener> listeners_;
 };
 
 }  // namespace copool::detail

@@ -1,6 +1,6 @@
 #include "postgres/listen/listener.hpp"
 
-#include "core/async/completion_queue.hpp"
+#include "core/errors.hpp"
 #include "postgres/connection/sql_text.hpp"
 #include "postgres/listen/listen_connect.hpp"
 
@@ -52,25 +52,20 @@ class PgListenerImpl::Next final : public Returning<Result<PgNotification>>, pub
 
 PgListenerImpl::~PgListenerImpl() { stop_->request(Stop::Cancelled); }
 
-void PgListenerImpl::start(const asio::any_io_executor& executor) {
-  CompletionQueue& loop = CompletionQueue::of(executor);
-  clock_ = loop.clock();
-  threads_ = &loop.threads();
-  tenancy_ = loop.tenants().admit(weak_from_this());
+void PgListenerImpl::start() {
+  binding_->on_shutdown(weak_from_this(), [this] { close(context_destroyed()); });
   const Lock lock(mutex_);
-  socket_.emplace(executor);
-  retry_ = clock_->make_alarm(executor, [weak = weak_from_this()] {
-    const auto self = weak.lock();
-    if (!self) return;
-    const Lock retrying(self->mutex_);
-    if (!self->end_) self->connect();
+  socket_.emplace(binding_->executor());
+  retry_ = binding_->make_alarm(weak_from_this(), [this] {
+    const Lock retrying(mutex_);
+    if (!end_) connect();
   });
   connect();
 }
 
 void PgListenerImpl::connect() {
   try {
-    threads_->spawn(
+    binding_->threads().spawn(
         [weak = weak_from_this(), target = target_, channels = channels_, stop = stop_] {
           Result<PgHandle> outcome;
           try {
@@ -112,7 +107,7 @@ void PgListenerImpl::retry_later(const DbError& cause) {
     target_.shared->log.warn("a listener cannot connect, and will keep trying: {}", cause);
   }
   retry_delay_ = std::clamp(2 * retry_delay_, first_retry_delay, longest_retry_delay);
-  retry_->set(after(clock_->now(), retry_delay_));
+  retry_->set(after(binding_->now(), retry_delay_));
 }
 
 void PgListenerImpl::read() {
@@ -198,16 +193,13 @@ void PgListenerImpl::end(DbError reason) noexcept {
   disconnect();
   socket_.reset();
   retry_.reset();
+  if (binding_) binding_->drop_executor();
   serve();
 }
 
 void PgListenerImpl::close(DbError reason) noexcept {
   const Lock lock(mutex_);
   end(std::move(reason));
-}
-
-void PgListenerImpl::evict() noexcept {
-  close(target_.shared->error(DbError::Closed, "its context was destroyed"));
 }
 
 }  // namespace detail

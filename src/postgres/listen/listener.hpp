@@ -1,8 +1,6 @@
 #pragma once
 
-#include "core/async/clock.hpp"
-#include "core/async/shutdown_listeners.hpp"
-#include "core/thread/thread_group.hpp"
+#include "core/async/context_binding.hpp"
 #include "core/waiter_queue.hpp"
 #include "postgres/connection/connect.hpp"
 
@@ -15,18 +13,20 @@ namespace copool::detail {
 
 /// The state of a `PgListener`. The event loop watches its socket, and only a connect takes a
 /// thread. Thread-safe.
-class PgListenerImpl final : public Tenant, public std::enable_shared_from_this<PgListenerImpl> {
+class PgListenerImpl final : public std::enable_shared_from_this<PgListenerImpl> {
  public:
   class Next;
 
   /// One whose `next` gives `error`.
   explicit PgListenerImpl(DbError error) : end_(std::move(error)) {}
-  PgListenerImpl(PgTarget target, std::vector<std::string> channels)
-      : target_(std::move(target)), channels_(std::move(channels)) {}
+  PgListenerImpl(asio::any_io_executor executor, PgTarget target, std::vector<std::string> channels)
+      : binding_(std::in_place, std::move(executor)),
+        target_(std::move(target)),
+        channels_(std::move(channels)) {}
   ~PgListenerImpl();
 
   /// Call once, before anything else.
-  void start(const asio::any_io_executor& executor);
+  void start();
   /// Drops the connection, and makes another.
   void reconnect();
   /// `next` gives `reason` once the queue is empty. It does not wait for a connect.
@@ -45,15 +45,13 @@ class PgListenerImpl final : public Tenant, public std::enable_shared_from_this<
   void read() REQUIRES(mutex_);
   void add(PgNotification notification) REQUIRES(mutex_);
   void serve() REQUIRES(mutex_);
-  void evict() noexcept override;
 
-  Tenants::Tenancy tenancy_;
+  /// Empty for a listener that only holds an error.
+  std::optional<ContextBinding> binding_;
   const PgTarget target_;
   const std::vector<std::string> channels_;
   /// Shared with a connect's thread, which does not keep the listener alive.
   const std::shared_ptr<StopFlag> stop_ = std::make_shared<StopFlag>();
-  std::shared_ptr<Clock> clock_;
-  ThreadGroup* threads_ = nullptr;
 
   Mutex mutex_;
   std::optional<DbError> end_ GUARDED_BY(mutex_);

@@ -21,7 +21,7 @@ class Open final : public LifecycleOp {
   void apply(CurrentDatabase& current, bool, const OperationContext& operation) override {
     current.move_to(path_, operation.stop);
   }
-  Effect effect() const override { return Effect::Opens; }
+  LifecycleEffect effect() const override { return LifecycleEffect::Opens; }
 
  private:
   const fs::path path_;
@@ -31,7 +31,7 @@ class Open final : public LifecycleOp {
 class Close final : public LifecycleOp {
  public:
   void apply(CurrentDatabase& current, bool, const OperationContext&) override { current.close(); }
-  Effect effect() const override { return Effect::Closes; }
+  LifecycleEffect effect() const override { return LifecycleEffect::Closes; }
 };
 
 class Replace final : public LifecycleOp {
@@ -64,7 +64,7 @@ class Replace final : public LifecycleOp {
   void apply(CurrentDatabase& current, bool corrupt, const OperationContext& operation) override {
     current.replace_with(std::move(staged_), corrupt, operation);
   }
-  Effect effect() const override { return Effect::Keeps; }
+  LifecycleEffect effect() const override { return LifecycleEffect::Replaces; }
 
  private:
   static void check_source(Session& staged, const fs::path& from,

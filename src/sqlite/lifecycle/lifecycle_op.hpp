@@ -1,10 +1,11 @@
 #pragma once
 
 #include "sqlite/lifecycle/current_database.hpp"
+#include "sqlite/schedule/lifecycle_state.hpp"
 
 namespace copool::detail {
 
-/// A change of which database a pool has. Changes run one at a time, on a blocking thread, and are
+/// An open, reopen, reset, restore or close. They run one at a time, on a blocking thread, and are
 /// destroyed there if they have begun.
 class LifecycleOp {
  public:
@@ -15,12 +16,10 @@ class LifecycleOp {
   /// Runs when they have ended, and before any later call starts.
   virtual void apply(CurrentDatabase& current, bool corrupt, const OperationContext& operation) = 0;
 
-  /// What it does to a pool that is closed, or open.
-  enum class Effect : std::uint8_t { Opens, Keeps, Closes };
-  virtual Effect effect() const = 0;
+  virtual LifecycleEffect effect() const = 0;
 };
 
-/// Where a swap's new database comes from.
+/// Where the new database of a reset or a restore comes from.
 struct ReplacementSource {
   /// Gives the file to copy. Null for an empty database.
   std::function<fs::path()> locate = nullptr;

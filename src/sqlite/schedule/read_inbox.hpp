@@ -7,13 +7,13 @@
 
 namespace copool::detail {
 
-/// Where callers leave reads for a busy reader to admit, many at a time. The engine's lock and the
+/// Where callers leave reads for a busy reader to admit, many at a time. The pool's lock and the
 /// scheduler then stay in that reader's cache, instead of changing cores twice a call. Thread-safe.
 class alignas(cache_line) ReadInbox {
  public:
   using Jobs = boost::container::static_vector<Job*, Scheduler::most_deferred>;
 
-  /// False if it is shut or full: the caller then admits the job by itself.
+  /// False if it is closed or full: the caller then admits the job by itself.
   bool offer(Job& job) noexcept {
     const Lock lock(mutex_);
     if (!open_ || jobs_.size() == Jobs::static_capacity) return false;
@@ -21,7 +21,7 @@ class alignas(cache_line) ReadInbox {
     return true;
   }
 
-  /// Gives what was left, oldest first, and opens or shuts the inbox in the same instant.
+  /// Takes the waiting reads, oldest first, and opens or closes the inbox atomically.
   Jobs collect(bool open) noexcept {
     const Lock lock(mutex_);
     open_ = open;

@@ -2,6 +2,7 @@
 
 #include <copool/sqlite/detail/job.hpp>
 
+#include <cassert>
 #include <span>
 #include <vector>
 
@@ -15,17 +16,17 @@ class SyncQueue {
   /// Adds a committed write.
   void add(Job& job) { waiting_.push_back(&job); }
 
-  /// Whether the writer should sync by itself: it has nothing else to do, and the hop to the sync
-  /// strand would only add to the wait.
-  bool suits_writer(bool more_writes) const { return !more_writes && !strand_awake_; }
+  /// Whether the writer should sync by itself: it has nothing else to do, and handing the sync to
+  /// the `WalSyncer` would only add to the wait.
+  bool writer_should_sync(bool more_writes) const { return !more_writes && !syncer_awake_; }
 
-  /// Whether to wake the sync strand, which then counts as awake until `rest`.
-  bool wake_strand() {
-    if (strand_awake_ || !can_begin()) return false;
-    strand_awake_ = true;
+  /// Whether to wake the `WalSyncer`, which then counts as awake until `syncer_sleeps`.
+  bool wake_syncer() {
+    if (syncer_awake_ || !can_begin()) return false;
+    syncer_awake_ = true;
     return true;
   }
-  void rest() { strand_awake_ = false; }
+  void syncer_sleeps() { syncer_awake_ = false; }
 
   /// Starts a sync for those that wait. False if none does, or a sync is under way.
   bool begin() {
@@ -35,7 +36,10 @@ class SyncQueue {
   }
   /// The writes that the sync under way covers.
   std::span<Job* const> covered() const { return syncing_; }
-  void end() { syncing_.clear(); }
+  void end() {
+    assert(!syncing_.empty());
+    syncing_.clear();
+  }
 
   bool idle() const { return waiting_.empty() && syncing_.empty(); }
 
@@ -44,7 +48,7 @@ class SyncQueue {
 
   std::vector<Job*> waiting_;
   std::vector<Job*> syncing_;
-  bool strand_awake_ = false;
+  bool syncer_awake_ = false;
 };
 
 }  // namespace copool::detail

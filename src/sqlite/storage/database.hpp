@@ -2,7 +2,7 @@
 
 #include "core/mutex.hpp"
 #include "sqlite/files/files.hpp"
-#include "sqlite/schedule/scheduler.hpp"
+#include "sqlite/schedule/worker_status.hpp"
 #include "sqlite/storage/pool_context.hpp"
 #include "sqlite/storage/wal.hpp"
 

@@ -3,6 +3,7 @@
 #include "core/log.hpp"
 #include "core/stats/metrics_recorder.hpp"
 #include "core/strictness.hpp"
+#include "core/time.hpp"
 #include "sqlite/storage/commit_notifier.hpp"
 
 #include <copool/sqlite/detail/job.hpp>
@@ -10,11 +11,17 @@
 
 namespace copool::detail {
 
-/// What stays the same for a pool, whichever file it has open.
+/// A pool's options, log and statistics, which last whichever file it has open.
 struct PoolContext {
   explicit PoolContext(DbPoolOptions given)
       : options(std::move(given)), log(options.logger, options.name) {}
 
+  Duration checkout_timeout(const CallOptions& call) const noexcept {
+    return timeout_or(call.checkout_timeout, options.checkout_timeout);
+  }
+  Duration run_timeout(const CallOptions& call) const noexcept {
+    return timeout_or(call.timeout, options.run_timeout);
+  }
   MetricsRecorder& recorder(CallKind kind) { return recorders[static_cast<std::size_t>(kind)]; }
 
   DbPoolOptions options;
@@ -25,6 +32,8 @@ struct PoolContext {
   RelaxedCounter<std::uint64_t> commits;  // written by the writer
   RelaxedCounter<std::uint64_t> syncs;    // written by whoever syncs
   std::atomic<std::uint64_t> wal_bytes = 0;
+  /// `Unknown` while no database is open.
+  std::atomic<JournalMode> journal_mode = JournalMode::Unknown;
 };
 
 }  // namespace copool::detail

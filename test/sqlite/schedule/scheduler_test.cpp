@@ -14,7 +14,7 @@ using namespace std::chrono_literals;
 using ::testing::ElementsAre;
 using ::testing::IsEmpty;
 using Verdict = Scheduler::Verdict;
-using State = Scheduler::Worker::State;
+using State = WorkerStatus::State;
 
 constexpr WorkerId reader_a = first_reader_id;
 constexpr WorkerId reader_b = first_reader_id + 1;
@@ -62,7 +62,7 @@ class SchedulerTest : public ::testing::Test {
   TimePoint now{1h};
 };
 
-TEST_F(SchedulerTest, EachLaneStartsInArrivalOrder) {
+TEST_F(SchedulerTest, EachKindOfCallStartsInArrivalOrder) {
   const std::array writes{queue(CallKind::Write), queue(CallKind::Write)};
   const std::array reads{queue(CallKind::Read), queue(CallKind::Read), queue(CallKind::Read)};
   EXPECT_THAT(wakes(), ElementsAre(writer_id, reader_a, reader_b));
@@ -112,7 +112,7 @@ TEST_F(SchedulerTest, AJobThatDoesNotShareIsNotOvertaken) {
   EXPECT_EQ(scheduler.take_next_in_transaction(writer_id, now), nullptr);
 }
 
-TEST_F(SchedulerTest, QuickReadsStayOnOneReaderWhileAnotherWatches) {
+TEST_F(SchedulerTest, QuickReadsStayOnOneReaderWhileAnotherIsOnStandby) {
   establish_quick_reads();
   queue(CallKind::Read);
   queue(CallKind::Read);
@@ -127,13 +127,13 @@ TEST_F(SchedulerTest, QuickReadsStayOnOneReaderWhileAnotherWatches) {
 
 TEST_F(SchedulerTest, AStuckReaderIsNotWaitedFor) {
   establish_quick_reads();
-  now += Scheduler::stuck;
+  now += ReaderPolicy::stuck_after;
   Job* const read = queue(CallKind::Read);
   EXPECT_THAT(wakes(), ElementsAre(reader_b));
   EXPECT_EQ(take(reader_b), read);
 }
 
-TEST_F(SchedulerTest, AWatcherParksWhenReadsStop) {
+TEST_F(SchedulerTest, AStandbyReaderParksWhenReadsStop) {
   establish_quick_reads();
   queue(CallKind::Read);
   wakes();
@@ -146,7 +146,7 @@ TEST_F(SchedulerTest, AWatcherParksWhenReadsStop) {
 
 TEST_F(SchedulerTest, AReaderThatJoinedInStepsBackWhenTheFirstMovesAgain) {
   establish_quick_reads();
-  now += Scheduler::stuck;
+  now += ReaderPolicy::stuck_after;
   for (int i = 0; i < 3; ++i) queue(CallKind::Read);
   wakes();
   ASSERT_NE(take(reader_b), nullptr);
@@ -156,23 +156,23 @@ TEST_F(SchedulerTest, AReaderThatJoinedInStepsBackWhenTheFirstMovesAgain) {
   EXPECT_EQ(take(reader_b), &jobs.back()) << "none has started since it stepped back";
 }
 
-TEST_F(SchedulerTest, ReadsAreDeferredOnlyWhileOneReaderWorksAndAnotherWatches) {
+TEST_F(SchedulerTest, ReadsAreDeferredOnlyWhileOneReaderWorksAndAnotherIsOnStandby) {
   establish_quick_reads();
   EXPECT_FALSE(scheduler.may_defer_reads(now));
   queue(CallKind::Read);
   wakes();
   EXPECT_TRUE(scheduler.may_defer_reads(now));
-  EXPECT_FALSE(scheduler.may_defer_reads(now + Scheduler::stuck));
+  EXPECT_FALSE(scheduler.may_defer_reads(now + ReaderPolicy::stuck_after));
 
   scheduler.set_barrier(scheduler.issue_ticket());
   EXPECT_FALSE(scheduler.may_defer_reads(now));
   scheduler.set_barrier(Scheduler::no_barrier);
   while (scheduler.waiting(CallKind::Read) + Scheduler::most_deferred <= max_waiters)
     queue(CallKind::Read);
-  EXPECT_FALSE(scheduler.may_defer_reads(now)) << "a full intake would pass max_waiters";
+  EXPECT_FALSE(scheduler.may_defer_reads(now)) << "a full inbox would pass max_waiters";
 }
 
-TEST_F(SchedulerTest, ASeatThatGotNoThreadIsNotCountedOnAndIsTriedAgainLater) {
+TEST_F(SchedulerTest, AWorkerThatGotNoThreadIsNotCountedOnAndIsTriedAgainLater) {
   establish_quick_reads();
   queue(CallKind::Read);
   queue(CallKind::Read);
@@ -202,7 +202,7 @@ struct WideSchedulerTest : SchedulerTest {
 TEST_F(WideSchedulerTest, QuickReadsTakeOneCoreOrWithALongQueueAllButTheLoops) {
   establish_quick_reads();
   EXPECT_EQ(awake_for_a_queue(), 1);
-  scheduler.first(CallKind::Read)->arrived -= Scheduler::patience;
+  scheduler.first(CallKind::Read)->arrived -= ReaderPolicy::long_wait;
   EXPECT_EQ(awake_for_a_queue(), 2);
 }
 
@@ -218,15 +218,15 @@ TEST_F(WideSchedulerTest, ReadsThatMayWaitForTheDiskTakeEveryReader) {
 
 TEST_F(WideSchedulerTest, SeveralStuckReadersBringInMoreAtOnce) {
   establish_quick_reads();
-  now += Scheduler::stuck;
+  now += ReaderPolicy::stuck_after;
   EXPECT_EQ(awake_for_a_queue(), 2);
   take(reader_b);
-  now += Scheduler::stuck;
+  now += ReaderPolicy::stuck_after;
   EXPECT_EQ(awake_for_a_queue(), 5);
   EXPECT_EQ(state(reader_c), State::Awake);
 }
 
-TEST(ReadInbox, KeepsOrderAndTakesNothingWhenShutOrFull) {
+TEST(ReadInbox, KeepsOrderAndTakesNothingWhenClosedOrFull) {
   ReadInbox inbox;
   std::array<Job, Scheduler::most_deferred> jobs;
   EXPECT_FALSE(inbox.offer(jobs[0]));
@@ -238,7 +238,7 @@ TEST(ReadInbox, KeepsOrderAndTakesNothingWhenShutOrFull) {
   EXPECT_FALSE(inbox.offer(jobs[0]));
 }
 
-TEST_F(SchedulerTest, OnlyCallsWithoutAFreeSeatCountAsWaiting) {
+TEST_F(SchedulerTest, OnlyCallsWithoutAFreeWorkerCountAsWaiting) {
   for (std::size_t i = 0; i < 1 + max_waiters; ++i) queue(CallKind::Write);
   EXPECT_EQ(offer(CallKind::Write), Verdict::Overloaded);
   EXPECT_EQ(offer(CallKind::Read, /*may_wait=*/false), Verdict::Queued);
@@ -268,7 +268,7 @@ TEST_F(SchedulerTest, TheGateMakesReadsAndWritesTakeTurns) {
 TEST_F(SchedulerTest, TheGateRejectsReadsOnlyWhileACallersWriteIsThere) {
   scheduler.set_gate(Scheduler::Gate::Reject);
   Job* const write = queue(CallKind::Write);
-  EXPECT_EQ(offer(CallKind::Read), Verdict::GateShut);
+  EXPECT_EQ(offer(CallKind::Read), Verdict::GateClosed);
   scheduler.withdraw(*write);
 
   Job& internal = jobs.emplace_back();
@@ -292,7 +292,7 @@ TEST_F(SchedulerTest, ABarrierHoldsLaterJobsUntilEarlierOnesHaveDrained) {
   EXPECT_EQ(take(reader_a), later);
 }
 
-TEST_F(SchedulerTest, ANestedCallNeedsASeatThatIsNotItselfWaiting) {
+TEST_F(SchedulerTest, ANestedCallNeedsAWorkerThatIsNotItselfWaiting) {
   queue(CallKind::Read);
   queue(CallKind::Read);
   take(reader_a);
@@ -312,11 +312,11 @@ TEST(SyncQueue, ASyncCoversOnlyWhatWasCommittedBeforeItBegan) {
   syncs.add(writes[2]);
   EXPECT_THAT(syncs.covered(), ElementsAre(writes.data()));
   EXPECT_FALSE(syncs.begin());
-  EXPECT_FALSE(syncs.wake_strand());
+  EXPECT_FALSE(syncs.wake_syncer());
 
   syncs.end();
-  EXPECT_TRUE(syncs.wake_strand());
-  EXPECT_FALSE(syncs.suits_writer(/*more_writes=*/false));
+  EXPECT_TRUE(syncs.wake_syncer());
+  EXPECT_FALSE(syncs.writer_should_sync(/*more_writes=*/false));
   ASSERT_TRUE(syncs.begin());
   EXPECT_THAT(syncs.covered(), ElementsAre(&writes[1], &writes[2]));
   syncs.end();

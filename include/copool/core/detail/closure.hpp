@@ -105,50 +105,6 @@ ResultOf<F, Args...> invoke_closure(F& closure, Args&... args) {
   }
 }
 
-/// Keeps a closure's value until it is known whether the call succeeded.
-template <class T>
-class Pending {
- public:
-  /// Keeps the value of `result`, or hands back its error.
-  Result<void> keep(Result<T>&& result) {
-    if (!result) return std::unexpected(std::move(result.error()));
-    if constexpr (!std::is_void_v<T>) value_.emplace(std::move(*result));
-    return {};
-  }
-
-  /// The same for a user's closure on `db`. Gives `own_error()` if its work must be rolled back.
-  template <class Db>
-  Result<void> keep(Result<T>&& result, Db& db) {
-    Result<void> kept = keep(std::move(result));
-    if (kept && value_ && ConnectionAccess::must_roll_back(db, *value_)) {
-      return std::unexpected(own_error());
-    }
-    return kept;
-  }
-
-  /// The value that was kept, unless `status` is an error other than `own_error()`.
-  Result<T> take(Result<void>&& status) {
-    if (!status && !is_own_error(status.error())) return std::unexpected(std::move(status.error()));
-    if constexpr (std::is_void_v<T>) {
-      return {};
-    } else {
-      return Result<T>(std::in_place, std::move(*value_));
-    }
-  }
-
-  /// The same as a `BestEffort`.
-  BestEffort<T> take_best_effort(const Result<void>& status) {
-    if constexpr (std::is_void_v<T>) {
-      return status.has_value();
-    } else {
-      return status ? BestEffort<T>(std::in_place, std::move(*value_)) : std::nullopt;
-    }
-  }
-
- private:
-  std::optional<std::conditional_t<std::is_void_v<T>, bool, T>> value_;
-};
-
 #if defined(__GNUC__) && !defined(__clang__) && __GNUC__ < 13
 inline constexpr bool destroys_temporaries_twice = true;
 #else

@@ -13,6 +13,7 @@
 #include <boost/asio/executor_work_guard.hpp>
 #include <boost/asio/use_awaitable.hpp>
 #include <boost/intrusive/list_hook.hpp>
+#include <boost/intrusive/slist_hook.hpp>
 #include <functional>
 #include <span>
 #include <utility>
@@ -56,6 +57,7 @@ class Operation {
  private:
   friend CompletionQueue;
   friend class OwnedOperation;
+  using DeliveryHook = boost::intrusive::slist_member_hook<>;
 
   /// Hands the operation to its pool. Another thread may complete and destroy it as soon as it is
   /// handed over, so whatever is needed after that is copied out first.
@@ -72,7 +74,7 @@ class Operation {
   void complete();
 
   CompletionQueue* completions_ = nullptr;
-  Operation* next_ = nullptr;
+  DeliveryHook delivery_hook_;
   bool delivered_ = false;
   boost::intrusive::list_member_hook<> pending_hook_;
   asio::cancellation_slot slot_;

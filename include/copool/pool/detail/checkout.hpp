@@ -9,27 +9,30 @@
 
 namespace copool::detail {
 
+class PoolState;
 struct ConnectionTask;
 
-/// A request for a slot. The pool settles it exactly once, on any thread, with no lock held.
+/// A request for a connection. The pool grants or refuses it once, on any thread, with no lock
+/// held.
 struct CheckoutRequest : Waiter {
-  virtual void grant(PooledConnection& slot) noexcept = 0;
+  virtual void grant(PooledConnection& connection) noexcept = 0;
   virtual void refuse(DbError error) noexcept = 0;
 
   std::optional<Duration> checkout_timeout;
   std::source_location where;
-  /// For a claim that is cancelled from another thread: once requested, it is no longer queued.
-  const StopFlag* stop = nullptr;
+  /// For a request that is cancelled from another thread: once requested, it is no longer queued.
+  const StopFlag* cancelled = nullptr;
   /// The pool that it waits in, written under that pool's lock.
-  std::atomic<const PoolImpl*> waits_in = nullptr;
-  /// The connect that is running for this claim, if one is. The pool's lock guards it.
+  std::atomic<const PoolState*> waits_in = nullptr;
+  /// The connect that is running for this request, if one is. The pool's lock guards it.
   ConnectionTask* connect = nullptr;
 
  protected:
   ~CheckoutRequest() = default;
 };
 
-/// Begins a checkout, and ends it too if a slot is free. Null means go on with `wait_for_lease`.
+/// Begins a checkout, and ends it too if a connection is free. Null means go on with
+/// `wait_for_lease`.
 PooledConnection* take_at_once(PoolImpl& pool, const CallOptions& options,
                                std::source_location where);
 asio::awaitable<Result<ErasedLease>> wait_for_lease(std::shared_ptr<PoolImpl> pool,
@@ -42,8 +45,8 @@ template <class Holder>
 asio::awaitable<Result<Holder>> await_checkout(std::shared_ptr<PoolImpl> pool, CallOptions options,
                                                std::source_location where, ScopedUse use) {
   if (const DbError* refusal = use.refusal()) co_return std::unexpected(*refusal);
-  if (PooledConnection* const slot = take_at_once(*pool, options, where)) {
-    co_return Holder(ErasedLease(std::move(pool), *slot));
+  if (PooledConnection* const connection = take_at_once(*pool, options, where)) {
+    co_return Holder(ErasedLease(std::move(pool), *connection));
   }
   Result<ErasedLease> lease = co_await wait_for_lease(pool, options, where);
   if (!lease) co_return std::unexpected(std::move(lease.error()));

@@ -29,8 +29,8 @@ struct PooledConnection : Waiter {
 template <class C>
 struct PooledConnectionOf final : PooledConnection {
   explicit PooledConnectionOf(C&& made) : connection(std::move(made)) {}
-  static C& in(PooledConnection& slot) noexcept {
-    return static_cast<PooledConnectionOf&>(slot).connection;
+  static C& in(PooledConnection& erased) noexcept {
+    return static_cast<PooledConnectionOf&>(erased).connection;
   }
 
   bool has_pending_data() const override { return connection.has_pending_data(); }
@@ -38,23 +38,23 @@ struct PooledConnectionOf final : PooledConnection {
   C connection;
 };
 
-/// Has sole use of a slot, and checks it in when destroyed.
+/// Has sole use of a connection, and checks it in when destroyed.
 class ErasedLease {
  public:
   ErasedLease() = default;
-  ErasedLease(std::shared_ptr<PoolImpl> pool, PooledConnection& slot) noexcept
-      : pool_(std::move(pool)), slot_(&slot) {}
+  ErasedLease(std::shared_ptr<PoolImpl> pool, PooledConnection& connection) noexcept
+      : pool_(std::move(pool)), connection_(&connection) {}
   ErasedLease(ErasedLease&& other) noexcept
       : pool_(std::move(other.pool_)),
-        slot_(std::exchange(other.slot_, nullptr)),
+        connection_(std::exchange(other.connection_, nullptr)),
         use_(std::move(other.use_)) {}
   ErasedLease& operator=(ErasedLease&& other) noexcept;
   ~ErasedLease() {
-    if (slot_ != nullptr) end(/*reusable=*/true);
+    if (connection_ != nullptr) end(/*reusable=*/true);
   }
 
-  PooledConnection* slot() const noexcept { return slot_; }
-  /// Has a request's scope count the slot as held, until the lease ends.
+  PooledConnection* connection() const noexcept { return connection_; }
+  /// Has a request's scope count the connection as held, until the lease ends.
   void count_as(ScopedUse use) noexcept {
     use_ = std::move(use);
     use_.lease();
@@ -64,7 +64,7 @@ class ErasedLease {
 
  private:
   std::shared_ptr<PoolImpl> pool_;
-  PooledConnection* slot_ = nullptr;
+  PooledConnection* connection_ = nullptr;
   ScopedUse use_;
 };
 

@@ -15,9 +15,9 @@ inline constexpr PoolInfo::Kind listed_as = PoolInfo::Kind::Pool;
 template <class C>
 inline constexpr bool (*connection_limit_test)(const DbError&) = nullptr;
 
-/// All that the engine knows about a type of connection.
+/// All that the pool knows about a type of connection.
 struct Driver {
-  /// Empty for a semaphore, whose slots hold nothing and are made on the spot.
+  /// Empty for a semaphore, whose permits need no connect.
   std::move_only_function<asio::awaitable<Result<std::unique_ptr<PooledConnection>>>()> connect =
       nullptr;
   asio::awaitable<bool> (*reset)(PooledConnection&) = nullptr;

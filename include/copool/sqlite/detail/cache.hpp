@@ -66,7 +66,7 @@ class LookupBase : public Operation, public Waiter {
   const std::shared_ptr<Cache> cache_;
   const CacheKey key_;
   const ScopeRef scope_;
-  const Request request_;
+  const Call::Request request_;
   /// The query that it waits for, and whether something had changed since that began.
   PendingLoad* pending_ = nullptr;
   bool late_ = false;

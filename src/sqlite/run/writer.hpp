@@ -1,0 +1,48 @@
+#pragma once
+
+#include "sqlite/run/worker.hpp"
+
+namespace copool::detail {
+
+/// The loop of the one connection that writes.
+class Writer : private Worker {
+ public:
+  Writer(Dispatcher& dispatcher, CorruptionFlag& corruption)
+      : Worker(writer_id, dispatcher, corruption) {}
+
+  /// Runs writes until none is queued.
+  NextAction run_once();
+
+  /// For a closure on this writer that has changed the query planner's statistics.
+  void note_statistics_changed() noexcept { statistics_changed_ = true; }
+
+ private:
+  /// The writes of one transaction.
+  using Batch = boost::container::small_vector<Call*, 1>;
+
+  Call& write_series(Call& first, TimePoint started);
+  TimePoint write_alone(Call& call, TimePoint started, bool file_checked);
+  void write_batch(Batch& batch, TimePoint started);
+  void recover_batch(const Batch& batch, const DbError& error, bool commit_failed);
+
+  Session& connect(const Call& call);
+  void begin(Session& connection);
+  Result<void> run_under_savepoint(Session& connection, Call& call);
+  Result<void> run_without_transaction(Session& connection, Call& call);
+  Result<void> commit(Session& connection, bool file_checked) noexcept;
+  void roll_back_unless(bool committed) noexcept;
+  void publish_writes(Session& connection);
+  Result<void> sync_other_files(Session& connection);
+
+  bool deliver_or_await_sync(Locked& locked, std::span<Call* const> calls);
+  void after_writes();
+  void restart_wal();
+  /// How long a series or a batch takes in further writes. The first write waits that much longer.
+  Duration grouping_time() const noexcept {
+    return dispatcher_.shares_threads() ? shared_time_slice : std::chrono::milliseconds(5);
+  }
+
+  bool statistics_changed_ = false;
+};
+
+}  // namespace copool::detail
