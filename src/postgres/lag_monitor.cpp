@@ -85,15 +85,17 @@ class LagMonitor::State {
       if (!endpoint) return std::unexpected(std::move(endpoint.error()));
       connection = std::move(endpoint->connection);
     }
-    // On a primary that has become a standby, the second function fails, and the next turn redials.
+    // On a primary that has become a standby the query fails, and the next try reconnects.
+    const std::string_view query = target.is_replica
+                                       ? "SELECT pg_catalog.pg_last_wal_replay_lsn() - '0/0' WHERE "
+                                         "pg_catalog.pg_is_in_recovery()"
+                                       : "SELECT pg_catalog.pg_current_wal_flush_lsn() - '0/0'";
     const Result<PgResult> row =
-        run_within(connection.get(),
-                   fmt::format("SELECT CASE WHEN {} THEN pg_catalog.pg_last_wal_replay_lsn() "
-                               "ELSE pg_catalog.pg_current_wal_flush_lsn() END - '0/0'",
-                               target.is_replica ? "pg_catalog.pg_is_in_recovery()" : "false"),
-                   limit);
+        run_within(connection.get(), fmt::format("{}{}", set_read_committed, query), limit);
     if (!row) return std::unexpected(row.error());
     const std::string_view text = first_value(*row);
+    // After a promotion its log goes its own way, and positions in it say nothing of the primary.
+    if (text.empty()) return std::unexpected(DbError(DbError::Other, "it is not a standby"));
     std::uint64_t position = 0;
     std::from_chars(text.data(), text.data() + text.size(), position);
     return position;

@@ -164,6 +164,31 @@ TEST_F(PgFailover, WritesAndListenersLeaveAPrimaryThatWasFencedBeforeThePromotio
   reconfigure("default_transaction_read_only", "DEFAULT");
 }
 
+TEST_F(PgFailover, AListenerFollowsAPromotionThatNoCallHasNoticed) {
+  const std::string folder = from_cluster("COPOOL_PG_DIR");
+  pool = open({.primary = fmt::format("{0} host={1},{1} port=6001,6002", primary, folder)});
+  const PgListener listener = pool.listen({"news"});
+  EXPECT_TRUE(value(await(listener.next())).missed);
+  await_replica();
+  cluster("promote replica");
+  reconfigure("default_transaction_read_only", "on");
+  advance(5s);
+  EXPECT_TRUE(value(await(listener.next())).missed);
+  const Observer promoted(replica);
+  promoted("NOTIFY news, 'moved'");
+  EXPECT_EQ(value(await(listener.next())).payload, "moved");
+  reconfigure("default_transaction_read_only", "DEFAULT");
+}
+
+TEST_F(PgFailover, APromotedReplicaDoesNotCountAsUpToDate) {
+  await_replica();
+  cluster("promote replica");
+  pool = open({.replicas = {replica}, .max_replica_lag = 100ms});
+  run_until([&] { return log.text().contains("it is not a standby"); });
+  admin("INSERT INTO t VALUES (1)");
+  EXPECT_EQ(ask("SELECT count(*) FROM t"), "1");
+}
+
 TEST_F(PgFailover, OneFailedWriteRetiresEveryConnectionToAReadOnlyPrimary) {
   const std::string folder = from_cluster("COPOOL_PG_DIR");
   const std::string both = fmt::format("{0} host={1},{1} port=6001,6002", primary, folder);
@@ -225,6 +250,15 @@ TEST_F(PgReplicas, ThatAreFullLeaveReadsToThePrimaryAsSoonAsItHasRoom) {
   read_may_end.open();
   EXPECT_TRUE(ok(reading.get()));
   EXPECT_TRUE(ok(writing.get()));
+}
+
+TEST_F(PgReplicas, ServeReadsThoughTheDefaultIsolationIsSerializable) {
+  pool = open({.replicas = {replica + " options='-c default_transaction_isolation=serializable'"},
+               .max_size = 1});
+  value(await(pool.warm_up(1)));
+  const std::string session = ask("pg_backend_pid()");
+  EXPECT_EQ(ask("pg_is_in_recovery()"), "true");
+  EXPECT_EQ(ask("pg_backend_pid()"), session);
 }
 
 TEST_F(PgReplicas, ThatLagArePassedOverUntilTheyCatchUp) {

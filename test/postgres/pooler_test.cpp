@@ -114,6 +114,63 @@ TEST_F(PgPooler, ACommitThatFailsOutsideATransactionPassesOnNoSetting) {
   EXPECT_THAT(states_seen_by_others(), Each(untouched));
 }
 
+TEST_F(PgPooler, AFailedStandaloneStatementPassesOnNoLockOrTable) {
+  admin("CREATE TABLE twice(n int); INSERT INTO twice VALUES (1), (1)");
+  const auto result = write(script(R"(SELECT pg_advisory_lock(1); CREATE TEMP TABLE scratch();
+                                      CREATE UNIQUE INDEX CONCURRENTLY ON twice(n))"),
+                            {.transaction = false});
+  EXPECT_TRUE(fails(result, DbError::Sql, "could not create unique index"));
+  EXPECT_THAT(states_seen_by_others(), Each(untouched));
+}
+
+TEST_F(PgPooler, ACancellationAtAnyMomentWithoutATransactionHidesNoWriteAndLeaksNoSetting) {
+  pool = open({.max_size = 1, .settings = {{"work_mem", "9MB"}}});
+  std::set<int> denied;
+  for (int id = 0; id < 300; ++id) {
+    Latch began;
+    auto call = start_write(
+        [&](PgConnection& db) {
+          began.open();
+          for (int i = 0; i < 3; ++i) db.execute("SELECT 1");
+          db.execute("INSERT INTO t VALUES ($1)", id);
+        },
+        {.transaction = false});
+    run_until([&] { return began.is_open(); });
+    for (int i = 0; i < id % 12; ++i) admin("SELECT 1");  // varies the moment
+    call.cancel();
+    const Result<void> result = call.get();
+    if (!result && !result.error().outcome_unknown()) denied.insert(id);
+    if (id % 10 == 0) {
+      ASSERT_THAT(states_seen_by_others(), Each(untouched));
+    }
+  }
+  for (const int id : denied) {
+    EXPECT_EQ(admin(fmt::format("SELECT count(*) FROM t WHERE id = {}", id)), "0") << id;
+  }
+}
+
+TEST_F(PgPooler, ACancellationAfterAStatementWithoutATransactionLeavesTheOutcomeUnknown) {
+  admin(R"(CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql
+             AS 'BEGIN PERFORM pg_sleep(600); RETURN NULL; END';
+           CREATE CONSTRAINT TRIGGER stall AFTER INSERT ON t INITIALLY DEFERRED
+             FOR EACH ROW EXECUTE FUNCTION stall())");
+  auto call = start_write(script("INSERT INTO t VALUES (1)"), {.transaction = false});
+  await_sessions("PgSleep", 1);
+  call.cancel();
+  const Result<void> result = call.get();
+  ASSERT_TRUE(fails(result, DbError::Cancelled));
+  EXPECT_TRUE(result.error().outcome_unknown());
+}
+
+TEST_F(PgPooler, OnConnectCannotTakeTheNativeHandleAfterASet) {
+  const PgPool meddler = make({.on_connect = [](PgConnection& db) {
+    db.execute("SET ROLE pg_monitor");
+    db.native_handle();
+  }});
+  EXPECT_TRUE(fails(await(meddler.open()), DbError::Acquire, "before any SET"));
+  EXPECT_THAT(states_seen_by_others(), Each(untouched));
+}
+
 TEST_F(PgPooler, TheNativeHandleWithoutATransactionCommitsUnlessSettingsWouldLeak) {
   const Closure insert = [](PgConnection& db) {
     PQclear(PQexec(db.native_handle(), "INSERT INTO t SELECT count(*) + 1 FROM t"));

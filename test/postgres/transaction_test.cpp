@@ -169,8 +169,11 @@ TEST_P(PgTransactions, AReadSeesARewrittenTableIfItLocksFirstOrLowersItsIsolatio
   for (const char* rewrite : {"TRUNCATE t; INSERT INTO t VALUES (3), (4)",
                               "ALTER TABLE t ALTER id TYPE int USING id + 1"}) {
     EXPECT_EQ(count_behind(rewrite, "", {}), 0) << "the manual says so";
-    EXPECT_EQ(count_behind(rewrite, "SET LOCAL lock_timeout = 0; LOCK t IN ACCESS SHARE MODE", {}),
-              2);
+    EXPECT_EQ(
+        count_behind(
+            rewrite,
+            "SET LOCAL idle_in_transaction_session_timeout = 0; LOCK t IN ACCESS SHARE MODE", {}),
+        2);
     EXPECT_EQ(count_behind(rewrite, "", {.isolation = PgIsolation::ReadCommitted}), 2);
   }
   EXPECT_TRUE(fails(read(script("LOCK t IN ACCESS SHARE MODE; SET transaction_read_only = off")),

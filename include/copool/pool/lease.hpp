@@ -7,7 +7,8 @@
 namespace copool {
 
 /// Sole use of one of a pool's connections, which is checked in when the lease is destroyed. If an
-/// exception destroys the lease, as a cancelled `co_await` does, the connection is discarded.
+/// exception destroys the lease, as a cancelled `co_await` does, the connection is discarded. That
+/// needs a local variable: a lambda capture is destroyed only after the exception has been caught.
 ///
 /// A lease may be moved to, and destroyed on, any thread. It keeps its pool alive.
 template <class C>

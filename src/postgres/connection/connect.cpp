@@ -96,14 +96,18 @@ Result<PgHandle> connect_to_any(const PgTarget& target, PgParameters& parameters
 }
 
 Result<PgEndpoint> examine(PgHandle connection, const WaitLimit& limit) {
-  const Result<PgResult> row = run_within(
-      connection.get(),
-      "SELECT pg_catalog.pg_backend_pid(), pg_catalog.current_setting('transaction_read_only')",
-      limit);
+  const Result<PgResult> row =
+      run_within(connection.get(),
+                 std::string(set_read_committed) +
+                     "SELECT pg_catalog.pg_backend_pid(), "
+                     "pg_catalog.current_setting('transaction_read_only'), "
+                     "pg_catalog.current_setting('default_transaction_isolation')",
+                 limit);
   if (!row) return std::unexpected(row.error().with_kind(DbError::Acquire));
   // A pooler makes up the process id that it announces, so as to route cancel requests.
   const bool behind_pooler = first_value(*row) != std::to_string(PQbackendPID(connection.get()));
-  return PgEndpoint{std::move(connection), behind_pooler, first_value(*row, 1) == "on"};
+  return PgEndpoint{std::move(connection), behind_pooler, first_value(*row, 1) == "on",
+                    first_value(*row, 2) == "serializable"};
 }
 
 /// A primary that was replaced may stay up, read-only, so a host that can write is preferred.

@@ -19,6 +19,7 @@ struct PgEndpoint {
   /// A pooler stands in between, which may give each transaction another server session.
   bool behind_pooler = false;
   bool read_only = false;
+  bool serializable_by_default = false;
   /// The `PgPoolContext::primary_version` that it belongs to.
   std::uint64_t primary_version = 0;
 };

@@ -19,6 +19,10 @@ struct FreeWith {
 using PgHandle = std::unique_ptr<PGconn, FreeWith<PQfinish>>;
 using PgResult = std::unique_ptr<PGresult, FreeWith<PQclear>>;
 
+/// Goes before copool's own queries. A standby refuses any query if the default is serializable.
+inline constexpr std::string_view set_read_committed =
+    "SET TRANSACTION ISOLATION LEVEL READ COMMITTED;";
+
 /// libpq gives null for a string that it does not have.
 inline std::string_view or_empty(const char* text) noexcept { return text != nullptr ? text : ""; }
 

@@ -42,6 +42,7 @@ void PgProtocol::begin_call(const Caller& caller) noexcept {
 void PgProtocol::send(const Request& request, PgArguments arguments) {
   round_trip_ = {.sql = std::string(request.sql), .row_by_row = request.row_by_row};
   const bool prepared = request.cache && find_prepared(arguments.types);
+  round_trip_.own = request.before.size();
   round_trip_.statement = request.before.size() + (prepared ? 0 : 1);
   round_trip_.commands = round_trip_.statement + 1 + request.after.size();
   if (request.close_on == CloseOn::AnyFailure) round_trip_.close_from = 0;
@@ -106,6 +107,18 @@ void PgProtocol::next_command() {
   if (round_trip_.row_by_row) PQsetSingleRowMode(connection());
 }
 
+bool PgProtocol::must_close_after_error() {
+  const RoundTrip& trip = round_trip_;
+  // A cancel request can hit any command, also one that only begins the next transaction.
+  const bool cancelled = trip.error->sqlstate() == "57014";
+  if (cancelled && trip.current > trip.statement) {
+    lost_ = true;  // the statement may have committed
+    return true;
+  }
+  const bool holds_sync = trip.close_from != SIZE_MAX;
+  return holds_sync && (trip.current >= trip.close_from || (cancelled && trip.current < trip.own));
+}
+
 Result<PgResult> PgProtocol::receive() {
   PGconn* const pg = connection();
   // In a pipeline each command's results end with a null, and the last is the sync's.
@@ -135,10 +148,10 @@ Result<PgResult> PgProtocol::receive() {
       default:
         if (is_failure(result.get())) {
           note_error(result.get());
-          if (round_trip_.current < round_trip_.close_from || ends_session(result.get())) break;
+          if (!must_close_after_error() || ends_session(result.get())) break;
           broken_ = true;
           return std::unexpected(round_trip_.error->with_context(
-              "the connection was closed, so that the pooler cannot pass on its settings"));
+              "the connection was closed, so that the pooler cannot pass on its state"));
         }
         if (round_trip_.current != round_trip_.statement) break;
         note_command(result.get());

@@ -87,6 +87,8 @@ class PgProtocol {
     std::size_t current = 0;
     std::size_t statement = 0;
     std::size_t commands = 0;
+    /// How many of them are copool's own, before the statement.
+    std::size_t own = 0;
     /// A failure of this command, or a later one, closes the connection.
     std::size_t close_from = SIZE_MAX;
     bool row_by_row = false;
@@ -99,6 +101,7 @@ class PgProtocol {
   bool find_prepared(std::span<const Oid> types);
   bool send_command(const char* command);
   void next_command();
+  bool must_close_after_error();
   Result<PgResult> collect(const WaitLimit& limit = {});
   void note_command(const PGresult* result);
   void note_error(const PGresult* result);

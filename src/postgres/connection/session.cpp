@@ -22,7 +22,7 @@ PgSession::PgSession(PgEndpoint endpoint, const PgTarget& target)
       primary_version_(endpoint.primary_version),
       protocol_(std::move(endpoint.connection), context_),
       interrupter_(protocol_.connection()),
-      state_(protocol_.connection(), behind_pooler_) {}
+      state_(protocol_.connection(), behind_pooler_, endpoint.serializable_by_default) {}
 
 Result<void> PgSession::initialise() {
   const std::string commands = state_.initial();

@@ -6,8 +6,10 @@ Result<void> SessionPin::restore(PgProtocol& protocol) {
   const PGTransactionStatusType status = protocol.status();
   const bool aborted = status == PQTRANS_INERROR && holding_;
   if (status != PQTRANS_IDLE && !aborted) return {};
+  // With a separate BEGIN, a cancel request could leave the session idle.
   const Result<PgResult> restored = protocol.run(
-      status == PQTRANS_IDLE ? "BEGIN;" + setup_ + "COMMIT;BEGIN" : "ROLLBACK;BEGIN", "BEGIN");
+      status == PQTRANS_IDLE ? "BEGIN;" + setup_ + "COMMIT AND CHAIN" : "ROLLBACK AND CHAIN",
+      "BEGIN");
   holding_ = true;
   if (restored) return {};
   protocol.abandon();
@@ -41,7 +43,8 @@ void SessionPin::wrap(PgProtocol::Request& request, StatementKind kind,
     request.after = {check_constraints, "COMMIT", "BEGIN"};
     lets_go = CloseOn::FailedCommit;
   }
-  if (has_settings_) request.close_on = lets_go;
+  if (has_settings_ || may_have_state_) request.close_on = lets_go;
+  may_have_state_ = transaction_mode_;
   has_settings_ = has_settings_ || sets_for_session(request.sql);
 }
 

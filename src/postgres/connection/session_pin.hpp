@@ -13,8 +13,14 @@ namespace copool::detail {
 class SessionPin {
  public:
   /// `setup` is the commands that give the call its settings.
-  SessionPin(std::string setup, bool has_settings)
-      : setup_(std::move(setup)), has_settings_(has_settings) {}
+  /// `transaction_mode`: the pool is set up for a pooler in that mode.
+  SessionPin(std::string setup, bool has_settings, bool transaction_mode)
+      : setup_(std::move(setup)),
+        has_settings_(has_settings),
+        transaction_mode_(transaction_mode) {}
+
+  /// Whether another client would get settings of this call's if the session went idle.
+  bool would_leak_settings() const noexcept { return has_settings_ && transaction_mode_; }
 
   /// Whether the open transaction is this one's, and not the closure's.
   bool is_holding() const noexcept { return holding_; }
@@ -25,7 +31,7 @@ class SessionPin {
   void wrap(PgProtocol::Request& request, StatementKind kind, const PgProtocol& protocol);
   /// The same for a COPY: what follows it in its message.
   std::string_view after_copy() const noexcept {
-    return holding_ ? ";SET CONSTRAINTS ALL IMMEDIATE;COMMIT;BEGIN" : "";
+    return holding_ ? ";SET CONSTRAINTS ALL IMMEDIATE;COMMIT AND CHAIN" : "";
   }
   /// Lets the session go idle, as the user of the native handle expects. It is the last call.
   Result<void> release(PgProtocol& protocol);
@@ -33,6 +39,9 @@ class SessionPin {
  private:
   std::string setup_;
   bool has_settings_;
+  bool transaction_mode_;
+  /// An earlier statement may have left a lock, a table or a setting in a shared session.
+  bool may_have_state_ = false;
   bool holding_ = false;
 };
 

@@ -27,9 +27,10 @@ constexpr std::string_view unlock_all = "SELECT pg_catalog.pg_advisory_unlock_al
 
 }  // namespace
 
-PgSessionState::PgSessionState(PGconn* connection, bool behind_pooler)
+PgSessionState::PgSessionState(PGconn* connection, bool behind_pooler, bool serializable_by_default)
     : connection_(connection),
       behind_pooler_(behind_pooler),
+      serializable_by_default_(serializable_by_default),
       first_user_(reported_setting(connection, "session_authorization")) {
   // Below 1, the server rounds each floating-point number that it sends.
   if (!behind_pooler) {
@@ -123,9 +124,11 @@ std::string PgSessionState::clean_up(LeftoverState leftover) const {
         fmt::format("{}RESET ROLE;RESET ALL;{};CLOSE ALL;UNLISTEN *;DISCARD TEMP;{}",
                     behind_pooler_ || !has_first_user() ? "RESET SESSION AUTHORIZATION;" : "",
                     baseline_, commands);
-    // Should it fail, the transaction stays open, so the pooler does not pass the session on.
-    if (behind_pooler_) commands = "BEGIN;" + commands + ";COMMIT";
   }
+  if (serializable_by_default_) commands.insert(0, set_read_committed);
+  // Should it fail, the transaction stays open, so the pooler does not pass the session on.
+  if (behind_pooler_ && leftover == LeftoverState::Anything)
+    commands = "BEGIN;" + commands + ";COMMIT";
   return commands;
 }
 

@@ -22,7 +22,7 @@ class PgSessionState {
     Anything,
   };
 
-  PgSessionState(PGconn* connection, bool behind_pooler);
+  PgSessionState(PGconn* connection, bool behind_pooler, bool serializable_by_default);
 
   /// Makes a setting hold on every later call. Throws `SqlError` if the value is malformed.
   void set(std::string_view name, std::string_view value);
@@ -58,6 +58,7 @@ class PgSessionState {
 
   PGconn* const connection_;
   const bool behind_pooler_;
+  const bool serializable_by_default_;
   const std::string first_user_;
   /// Restores what `RESET ALL` must not take away.
   std::string baseline_;

@@ -75,7 +75,8 @@ void PgSession::prepare_without_transaction() {
   if (!std::exchange(now_.began, true)) {
     std::string setup = state_.without_transaction(call.writes, call.isolation);
     if (behind_pooler_) {
-      now_.pin.emplace(std::move(setup), state_.has_settings() || !call.writes || call.isolation);
+      now_.pin.emplace(std::move(setup), state_.has_settings() || !call.writes || call.isolation,
+                       context_->options.statement_cache == 0);
     } else if (!setup.empty()) {
       // The closure must not go on without its settings, even if it catches the error.
       const Result<PgResult> done = protocol_.run(setup, "SET");
@@ -177,10 +178,11 @@ PGconn* PgSession::expose() {
   }
   // A read may as well run in the pin's transaction. A write expects each statement to commit.
   if (now_.pin && now_.call.writes) {
-    if (state_.has_settings() || now_.call.isolation) {
-      throw SqlError({DbError::Interact,
-                      "behind a pooler, native_handle() needs a transaction to keep the pool's "
-                      "settings: leave CallOptions::transaction on"});
+    if (state_.has_settings() || now_.call.isolation || now_.pin->would_leak_settings()) {
+      throw SqlError(
+          {DbError::Interact,
+           "behind a pooler, native_handle() needs a transaction to keep the settings that "
+           "have been made: leave CallOptions::transaction on, or use it before any SET"});
     }
     or_throw(now_.pin->release(protocol_));
     now_.pin.reset();

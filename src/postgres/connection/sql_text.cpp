@@ -112,6 +112,15 @@ StatementKind classify_definition(Lexer& lexer) {
   return token.empty() ? StatementKind::Other : StatementKind::Standalone;
 }
 
+/// For the rest of a SET statement.
+bool sets_transaction_mode(Lexer& lexer) {
+  std::string_view name = lexer.next();
+  if (is_any(name, {"LOCAL", "SESSION"})) name = lexer.next();
+  // A name in quotes, also after U&, can be spelt in many ways.
+  return name.starts_with('"') || is_any(name, {"U", "TRANSACTION", "TRANSACTION_READ_ONLY",
+                                                "TRANSACTION_ISOLATION", "TRANSACTION_DEFERRABLE"});
+}
+
 }  // namespace
 
 StatementKind classify(std::string_view sql) {
@@ -129,7 +138,7 @@ StatementKind classify(std::string_view sql) {
        (mentions(sql, "COMMIT") || mentions(sql, "ROLLBACK") || mentions(sql, "CALL")))) {
     return StatementKind::Standalone;
   }
-  if (is(verb, "LOCK") || (is(verb, "SET") && !mentions(sql, "TRANSACTION"))) {
+  if (is(verb, "LOCK") || (is(verb, "SET") && !sets_transaction_mode(lexer))) {
     return StatementKind::Preamble;
   }
   return StatementKind::Other;

@@ -65,9 +65,9 @@ std::optional<std::string> fault_in_channels(const std::vector<std::string>& cha
   return std::nullopt;
 }
 
-Result<PgHandle> connect_and_listen(const PgTarget& target,
-                                    const std::vector<std::string>& channels,
-                                    const StopFlag& stop) {
+Result<PgEndpoint> connect_and_listen(const PgTarget& target,
+                                      const std::vector<std::string>& channels,
+                                      const StopFlag& stop) {
   const Duration patience = std::max(target.shared->options.checkout_timeout, listen_patience);
   Result<PgEndpoint> endpoint = connect_to_server(target, WaitLimit::within(patience, &stop));
   if (!endpoint) return std::unexpected(std::move(endpoint.error()));
@@ -78,7 +78,7 @@ Result<PgHandle> connect_and_listen(const PgTarget& target,
   Result<void> done;
   if (endpoint->behind_pooler) done = prove_delivery(connection, target, stop);
   if (done) done = run_for_listener(connection, commands, stop);
-  if (done) return std::move(endpoint->connection);
+  if (done) return endpoint;
   // A data exception is about a channel's name.
   const bool lasting = done.error().sqlstate().starts_with("22");
   return std::unexpected(lasting ? done.error().with_kind(DbError::Sql) : done.error());

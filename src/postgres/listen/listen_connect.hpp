@@ -11,7 +11,8 @@ std::optional<std::string> fault_in_channels(const std::vector<std::string>& cha
 
 /// Makes a connection that listens to `channels`. It blocks. An `Acquire` error may pass; any other
 /// will recur.
-Result<PgHandle> connect_and_listen(const PgTarget& target,
-                                    const std::vector<std::string>& channels, const StopFlag& stop);
+Result<PgEndpoint> connect_and_listen(const PgTarget& target,
+                                      const std::vector<std::string>& channels,
+                                      const StopFlag& stop);
 
 }  // namespace copool::detail

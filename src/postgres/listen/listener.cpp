@@ -18,6 +18,7 @@ namespace {
 /// Reading goes on past this, since the server's own queue is shared with every other listener.
 constexpr std::size_t most_queued_bytes = std::size_t{8} * 1024 * 1024;
 constexpr Duration first_retry_delay = std::chrono::milliseconds(100);
+constexpr Duration role_check_interval = std::chrono::seconds(5);
 constexpr Duration longest_retry_delay = std::chrono::seconds(2);
 
 std::size_t bytes_of(const PgNotification& notification) noexcept {
@@ -58,7 +59,7 @@ void PgListenerImpl::start() {
   socket_.emplace(binding_->executor());
   retry_ = binding_->make_alarm(weak_from_this(), [this] {
     const Lock retrying(mutex_);
-    if (!end_) connect();
+    if (!end_) connection_ ? check_role() : connect();
   });
   connect();
 }
@@ -67,7 +68,7 @@ void PgListenerImpl::connect() {
   try {
     binding_->threads().spawn(
         [weak = weak_from_this(), target = target_, channels = channels_, stop = stop_] {
-          Result<PgHandle> outcome;
+          Result<PgEndpoint> outcome;
           try {
             outcome = connect_and_listen(target, channels, *stop);
           } catch (...) {
@@ -80,15 +81,18 @@ void PgListenerImpl::connect() {
   }
 }
 
-void PgListenerImpl::connected(Result<PgHandle> outcome) {
+void PgListenerImpl::connected(Result<PgEndpoint> outcome) {
   const Lock lock(mutex_);
   if (end_) return;
+  // A working connection is given up only for a server that can write.
+  if (connection_ && (!outcome || outcome->read_only)) return;
+  disconnect();
   if (!outcome && outcome.error().kind() != DbError::Acquire) {
     return end(outcome.error().with_context(target_.shared->options.name));
   }
   if (!outcome) return retry_later(outcome.error());
 
-  const int duplicate = ::fcntl(PQsocket(outcome->get()), F_DUPFD_CLOEXEC, 0);
+  const int duplicate = ::fcntl(PQsocket(outcome->connection.get()), F_DUPFD_CLOEXEC, 0);
   boost::system::error_code problem(duplicate < 0 ? errno : 0, boost::system::system_category());
   // NOLINTNEXTLINE(bugprone-unused-return-value): some versions of Asio also return `problem`
   if (!problem) socket_->assign(duplicate, problem);
@@ -96,10 +100,17 @@ void PgListenerImpl::connected(Result<PgHandle> outcome) {
     if (duplicate >= 0) ::close(duplicate);
     return retry_later({DbError::Acquire, "watching the socket: " + problem.message()});
   }
-  connection_ = std::move(*outcome);
+  connection_ = std::move(outcome->connection);
+  retry_->set(after(binding_->now(), role_check_interval));
   retry_delay_ = Duration::zero();
   add({.missed = true});
   read();
+}
+
+void PgListenerImpl::check_role() {
+  retry_->set(after(binding_->now(), role_check_interval));
+  // `read` takes the answer. This sends nothing while an earlier question is unanswered.
+  PQsendQuery(connection_.get(), "SHOW transaction_read_only");
 }
 
 void PgListenerImpl::retry_later(const DbError& cause) {
@@ -113,6 +124,11 @@ void PgListenerImpl::retry_later(const DbError& cause) {
 void PgListenerImpl::read() {
   PGconn* const pg = connection_.get();
   const bool alive = PQconsumeInput(pg) == 1;
+  while (alive && PQisBusy(pg) == 0) {
+    const PgResult answer(PQgetResult(pg));
+    if (!answer) break;
+    if (first_value(answer) == "on") connect();
+  }
   bool any = false;
   while (const std::unique_ptr<PGnotify, FreeWith<PQfreemem>> one{PQnotifies(pg)}) {
     add({.channel = one->relname, .payload = one->extra, .sender_pid = one->be_pid});

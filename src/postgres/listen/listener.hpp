@@ -37,7 +37,9 @@ class PgListenerImpl final : public std::enable_shared_from_this<PgListenerImpl>
   void withdraw(Next& next);
 
   void connect() REQUIRES(mutex_);
-  void connected(Result<PgHandle> outcome);
+  void connected(Result<PgEndpoint> outcome);
+  /// Asks whether the server is read-only, as a primary that has been replaced may be.
+  void check_role() REQUIRES(mutex_);
   void retry_later(const DbError& cause) REQUIRES(mutex_);
   void disconnect() noexcept REQUIRES(mutex_);
   void end(DbError reason) noexcept REQUIRES(mutex_);
@@ -60,6 +62,7 @@ class PgListenerImpl final : public std::enable_shared_from_this<PgListenerImpl>
   std::uint64_t generation_ GUARDED_BY(mutex_) = 0;
   /// A duplicate of the connection's, since libpq closes its own when the link fails.
   std::optional<asio::posix::stream_descriptor> socket_ GUARDED_BY(mutex_);
+  /// For the next connect or, while connected, the next `check_role`.
   std::unique_ptr<Alarm> retry_ GUARDED_BY(mutex_);
   /// Zero unless the last connect failed.
   Duration retry_delay_ GUARDED_BY(mutex_){};
