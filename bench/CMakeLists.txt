@@ -7,7 +7,7 @@ function(copool_bench_program name)
 endfunction()
 
 copool_bench_program(copool_bench
-  contenders/built_in.cpp harness/main.cpp harness/report.cpp harness/suite.cpp)
+  contenders/built_in.cpp harness/json.cpp harness/main.cpp harness/report.cpp harness/suite.cpp)
 
 # The harness runs these programs, which it finds beside itself. peers.sh adds the Rust and Go ones.
 copool_bench_program(copool_probe probes/main.cpp)

@@ -171,7 +171,7 @@ void report(const Options& options, const Results& results) {
                contender->name, contender->title);
   }
   for (const std::string& failure : results.failures) fmt::print("FAILED {}\n", failure);
-  write_file(options.output / "results.json", json::document(results, verdicts));
+  write_file(options.output / "results.json", to_json(results, verdicts));
   if (!headline.empty()) {
     write_file(options.output / "results.svg", chart::document(results, headline));
   }

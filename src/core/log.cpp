@@ -7,7 +7,7 @@
 namespace copool::detail {
 namespace {
 
-/// Holds off a fork while it exists, since the child would find the logger locked for good.
+/// Holds off a fork while it exists, since the child would find the logger locked permanently.
 class LogInUse {
  public:
   LogInUse() {

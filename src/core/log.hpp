@@ -14,7 +14,7 @@ class logger;
 
 namespace copool::detail {
 
-/// A pool's voice: each line carries its name. Thread-safe. A healthy pool says nothing.
+/// A pool's log, in which each line carries its name. Thread-safe. A healthy pool logs nothing.
 class Log {
  public:
   /// Without a logger, spdlog's default one at the time of each line is used.

@@ -24,7 +24,7 @@ class WaiterQueue {
   Waiter* front() noexcept { return empty() ? nullptr : &arrivals_.front(); }
   const Waiter* front() const noexcept { return empty() ? nullptr : &arrivals_.front(); }
   Waiter* pop() noexcept;
-  /// Removes and gives a waiter whose deadline is `now` or earlier, or null.
+  /// Removes and returns a waiter whose deadline is `now` or earlier, or null.
   Waiter* pop_expired(TimePoint now) noexcept;
 
   /// The earliest deadline, or `never`.

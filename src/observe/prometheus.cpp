@@ -16,7 +16,7 @@ double seconds(Duration duration) { return std::chrono::duration<double>(duratio
 template <class Item>
 class Families {
  public:
-  /// `labels(item)` gives the text between the braces, and ends with the item's name in quotes.
+  /// `labels(item)` returns the text between the braces, and ends with the item's name in quotes.
   template <class F>
   Families(std::string& text, const std::vector<Item>& items, F labels) : text_(text) {
     // Two series must not have the same labels, and two pools may well have the same name.

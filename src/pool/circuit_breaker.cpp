@@ -29,7 +29,7 @@ class Circuit {
     return clock_->now() < reopens_ ? State::Open : State::HalfOpen;
   }
 
-  /// Gives the generation in which the call began.
+  /// Returns the generation in which the call began.
   Result<std::uint64_t> admit() {
     if (options_.failure_threshold == 0) return bad_option("failure_threshold must be at least 1");
     if (options_.open_for < Duration::zero()) return bad_option("open_for must not be negative");

@@ -5,7 +5,7 @@
 namespace copool::detail {
 namespace {
 
-/// How long a server has to act on a cancel request before the link is cut.
+/// How long a server has to act on a cancel request before the socket is closed.
 constexpr Duration grace = std::chrono::seconds(1);
 
 }  // namespace

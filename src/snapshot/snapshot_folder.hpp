@@ -6,9 +6,9 @@
 
 namespace copool::detail {
 
-/// The snapshot folder, and the order of steps that keeps it sound through a crash. All of it
-/// blocks. The files are the truth and the index follows them. A lock on the folder keeps threads
-/// and processes apart.
+/// The snapshot folder, and the order of steps that keeps it consistent through a crash. All of it
+/// blocks. The files are authoritative, and the index is derived from them. A lock on the folder
+/// keeps threads and processes apart.
 class SnapshotFolder {
  public:
   /// `context` is the pool's.

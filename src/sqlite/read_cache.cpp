@@ -161,7 +161,7 @@ class Cache final : public CommitListener, public std::enable_shared_from_this<C
     if (entries_.size() > options_.capacity) drop(std::prev(entries_.end()));
   }
 
-  /// Makes the flight's query, for its first waiter.
+  /// Makes the pending load's query, for its first waiter.
   Query prepare(PendingLoad& pending) REQUIRES(mutex_) {
     const auto& first = static_cast<LookupBase&>(*pending.waiters.front());
     pending.key = first.key_;

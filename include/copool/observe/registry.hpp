@@ -28,7 +28,7 @@ class Registry {
   /// What each route's `RequestScope`s have measured, by name. The headroom is for `users`
   /// concurrent requests; without that, for the most that the route has had at once.
   static std::vector<RouteReport> routes(std::optional<std::size_t> users = std::nullopt);
-  /// Starts measuring afresh.
+  /// Starts measuring again.
   static void forget_routes();
 
   /// Both of the above as tables for people.

@@ -77,10 +77,10 @@ class CircuitBreaker {
   CircuitBreaker& operator=(const CircuitBreaker&) = default;
   ~CircuitBreaker() = default;
 
-  /// Awaits `work` on the caller's executor and gives its outcome as a `Result`, never a nested
-  /// one. While the circuit is open it gives `Acquire` at once, and `work` never starts.
+  /// Awaits `work` on the caller's executor and returns its outcome as a `Result`, never a nested
+  /// one. While the circuit is open it fails with `Acquire` at once, and `work` never starts.
   ///
-  /// A returned error is a failure, and so is a throw, which gives `Interact`. Cancellation is
+  /// A returned error is a failure, and so is a throw, which fails with `Interact`. Cancellation is
   /// passed on to `work`, and does not count.
   template <class T>
   auto call(asio::awaitable<T> work) const {

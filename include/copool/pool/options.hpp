@@ -11,7 +11,7 @@
 namespace copool {
 
 /// Settings of a `Pool<C>`. Any duration may be `no_timeout`. If one makes no sense, every `get`
-/// and `warm_up` gives an error that names it.
+/// and `warm_up` fails with an error that names it.
 struct PoolOptions {
   /// The most connections, counting those that are being made, reset or destroyed.
   std::size_t max_size = 10;
@@ -25,7 +25,7 @@ struct PoolOptions {
   Duration maintenance_interval = std::chrono::seconds(10);
   /// Whether an idle connection is asked `has_pending_data()` before it is leased.
   bool test_on_checkout = true;
-  /// Past this many, a `get` that would have to wait gives `Overloaded`.
+  /// Past this many, a `get` that would have to wait fails with `Overloaded`.
   std::size_t max_waiters = 100'000;
   /// A lease that is held this long is logged, with where it was taken.
   Duration leak_threshold = no_timeout;

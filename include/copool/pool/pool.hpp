@@ -14,7 +14,7 @@ namespace copool {
 /// `has_pending_data()` is true if the connection cannot be reused, and is then destroyed. It may
 /// be called under the pool's lock, so it must be quick and must not use the pool.
 ///
-/// It may also have `asio::awaitable<bool> reset()`, which runs at each check-in. If that gives
+/// It may also have `asio::awaitable<bool> reset()`, which runs at each check-in. If that returns
 /// false, throws or outlasts `checkout_timeout`, the connection is destroyed.
 template <class C>
 concept Poolable = std::move_constructible<C> && requires(const C& connection) {
@@ -23,8 +23,9 @@ concept Poolable = std::move_constructible<C> && requires(const C& connection) {
 
 /// A pool of any kind of connection. A cheap, copyable, thread-safe handle.
 ///
-/// Each operation keeps the pool alive, completes on its caller's executor, and gives `Cancelled`
-/// if it is cancelled. The pool drains by itself when its last handle and lease are gone.
+/// Each operation keeps the pool alive, completes on its caller's executor, and fails with
+/// `Cancelled` if it is cancelled. The pool drains by itself when its last handle and lease are
+/// gone.
 template <class C>
 class Pool {
   static_assert(Poolable<C>,
@@ -55,15 +56,15 @@ class Pool {
     return detail::check_out<Lease<C>>(handle_.impl(), options, where);
   }
 
-  /// Connects, all at once, until the pool has `target` connections or is full. Gives how many
+  /// Connects, all at once, until the pool has `target` connections or is full. Returns how many
   /// were made, or the first error; those that were made stay.
   asio::awaitable<Result<std::size_t>> warm_up(std::size_t target) const {
     return handle_.warm_up(target);
   }
 
-  /// Refuses checkouts for good, fails the waiters with `Closed`, stops maintenance, and completes
-  /// when every lease has ended and every connection is destroyed. Several callers may await it.
-  /// After `Timeout` or `Cancelled` the drain goes on.
+  /// Refuses checkouts permanently, fails the waiters with `Closed`, stops maintenance, and
+  /// completes when every lease has ended and every connection is destroyed. Several callers may
+  /// await it. After `Timeout` or `Cancelled` the drain goes on.
   asio::awaitable<Result<void>> drain(Duration timeout = no_timeout) const {
     return handle_.drain(timeout);
   }

@@ -4,13 +4,13 @@
 
 namespace copool {
 
-/// If a setting makes no sense, every `acquire` gives an error that names it.
+/// If a setting makes no sense, every `acquire` fails with an error that names it.
 struct SemaphoreOptions {
   /// The permits. One makes an asynchronous lock.
   std::size_t size = 1;
   /// How long an `acquire` may wait.
   Duration checkout_timeout = std::chrono::seconds(5);
-  /// Past this many, an `acquire` that would have to wait gives `Overloaded`.
+  /// Past this many, an `acquire` that would have to wait fails with `Overloaded`.
   std::size_t max_waiters = 100'000;
   /// A permit that is held this long is logged, with where it was taken.
   Duration leak_threshold = no_timeout;

@@ -15,7 +15,7 @@ namespace detail {
 class PgSession;
 }
 
-/// A PostgreSQL connection, as a closure sees it. The verbs are those of `Queries`, with the
+/// A PostgreSQL connection, as a closure sees it. The methods are those of `Queries`, with the
 /// parameters `$1`, `$2` and so on, whose types the server infers unless the pool is `strict`.
 ///
 /// A failed statement aborts the whole transaction; to carry on after one, run it in `savepoint`.
@@ -27,7 +27,7 @@ class PgConnection : public Queries<PgConnection> {
   /// Runs any number of statements, without parameters, and stops at the first that fails.
   void execute_script(std::string_view sql);
 
-  /// Adds `rows` to a table with COPY, in constant memory, and gives their number. A row is a
+  /// Adds `rows` to a table with COPY, in constant memory, and returns their number. A row is a
   /// value, or a tuple or plain struct with a value for each of `columns`. Names are taken as they
   /// are, letter case included; `table` may begin with a schema and a dot.
   template <class Range>
@@ -41,7 +41,7 @@ class PgConnection : public Queries<PgConnection> {
   }
 
   /// The `PGconn`, inside the call's transaction, for the rest of libpq. Read every result
-  /// before the next verb, and do not end the transaction or reset the connection.
+  /// before the next query, and do not end the transaction or reset the connection.
   pg_conn* native_handle();
 
  private:

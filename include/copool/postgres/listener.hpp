@@ -20,7 +20,7 @@ struct PgNotification {
   /// The server process of the session that sent it.
   int sender_pid = 0;
   /// If true, the other fields are empty, and earlier notifications may have been missed: read the
-  /// state that they announce afresh. It comes first, after each reconnect, and after an overflow.
+  /// state that they announce again. It comes first, after each reconnect, and after an overflow.
   bool missed = false;
 };
 
@@ -33,8 +33,8 @@ class PgListener {
   PgListener& operator=(const PgListener&) = default;
   ~PgListener() = default;
 
-  /// Waits for the next notification, also while the server is away. It gives `Closed` once the
-  /// pool is closed and none is left, or `Cancelled`, which loses nothing. Any other error is
+  /// Waits for the next notification, also while the server is away. It fails with `Closed` once
+  /// the pool is closed and none is left, or `Cancelled`, which loses nothing. Any other error is
   /// final.
   asio::awaitable<Result<PgNotification>> next() const;
 

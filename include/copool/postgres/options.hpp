@@ -13,7 +13,7 @@ namespace copool {
 class PgConnection;
 
 /// Settings of a `PgPool`. Sizes are for each server, and what is not described here is as in
-/// `PoolOptions`. If one makes no sense, `open` gives an error that names it.
+/// `PoolOptions`. If one makes no sense, `open` fails with an error that names it.
 struct PgPoolOptions {
   /// A libpq connection string or URI. It may list several hosts: the one that is the primary at
   /// the time of each connect is used. What it leaves out, libpq takes from the `PG*` variables.
@@ -46,7 +46,8 @@ struct PgPoolOptions {
   detail::Callback<PgConnection&> on_connect = nullptr;
   /// Asked for the password at each connect, on a blocking thread, and perhaps on several at once.
   std::function<std::string()> password = nullptr;
-  /// How long a COMMIT may take. After it the link is cut, and the error has `outcome_unknown()`.
+  /// How long a COMMIT may take. After it the socket is closed, and the error has
+  /// `outcome_unknown()`.
   Duration commit_timeout = no_timeout;
   /// Reads pass over a replica that is not known to hold every commit of this age.
   Duration max_replica_lag = no_timeout;

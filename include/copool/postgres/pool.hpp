@@ -29,7 +29,7 @@ class PgPool {
   using Where = std::source_location;
 
  public:
-  /// Makes no connection: every call gives `Closed` until `open`.
+  /// Makes no connection: every call fails with `Closed` until `open`.
   PgPool(const asio::any_io_executor& executor, PgPoolOptions options,
          std::source_location where = std::source_location::current());
   // There is no move, so that no handle is ever empty.
@@ -43,10 +43,11 @@ class PgPool {
   asio::awaitable<Result<void>> open() const;
 
   /// Fails the queued calls with `Closed`, lets the running ones finish, and completes when every
-  /// connection is closed. After twice `run_timeout` it gives `Timeout`. The pool can open again.
+  /// connection is closed. After twice `run_timeout` it fails with `Timeout`. The pool can open
+  /// again.
   asio::awaitable<Result<void>> close() const;
 
-  /// Connects, all at once, until each server has `target` connections or is full. Gives how many
+  /// Connects, all at once, until each server has `target` connections or is full. Returns how many
   /// were made, or the primary's first error. A replica's is only logged.
   asio::awaitable<Result<std::size_t>> warm_up(std::size_t target) const;
 
@@ -67,7 +68,7 @@ class PgPool {
     return call<ResultOf<F>>(std::forward<F>(f), {Access::Write, options, where});
   }
 
-  /// As `try_read`, but logs an error and gives `std::nullopt` (`false` for a `void` closure).
+  /// As `try_read`, but logs an error and returns `std::nullopt` (`false` for a `void` closure).
   template <class F>
   asio::awaitable<BestEffortOf<F>> read(F&& f, CallOptions options = {},
                                         Where where = Where::current()) const {

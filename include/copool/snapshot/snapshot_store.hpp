@@ -13,8 +13,8 @@ class SnapshotTaskQueue;
 /// A folder of snapshots of one pool's database. Each is a plain SQLite file that describes itself.
 ///
 /// It is a cheap, copyable, thread-safe handle, and counts as a handle of the pool. Its operations
-/// complete and are cancelled as the pool's are, and give `Closed` until `open`. Those that only
-/// concern the folder also work while the pool is closed or corrupt.
+/// complete and are cancelled as the pool's are, and fail with `Closed` until `open`. Those that
+/// only concern the folder also work while the pool is closed or corrupt.
 class SnapshotStore {
   using Where = std::source_location;
 
@@ -54,7 +54,7 @@ class SnapshotStore {
 
   /// A value means that the snapshot never comes back, even after a crash.
   asio::awaitable<Result<void>> remove(std::string id) const;
-  /// Removes all but the newest `keep`, and gives how many it removed.
+  /// Removes all but the newest `keep`, and returns how many it removed.
   asio::awaitable<Result<std::size_t>> prune(std::size_t keep) const;
   /// Makes the index agree with the files, and clears what a crash left behind.
   asio::awaitable<Result<ReconcileReport>> reconcile() const;

@@ -13,7 +13,7 @@ namespace detail {
 class Session;
 }
 
-/// The SQLite connection that a closure is given. `Queries` has its query verbs and `savepoint`.
+/// The SQLite connection that a closure is given. `Queries` has its query methods and `savepoint`.
 class Connection : public Queries<Connection> {
  public:
   Connection(const Connection&) = delete;

@@ -61,7 +61,7 @@ class DbPool {
                                      OperationOptions options = {}) const;
 
   /// Fails queued calls with `Closed`, lets running ones finish, and closes every file. After twice
-  /// `run_timeout` it gives `Timeout`. The closing goes on after that, or a cancellation.
+  /// `run_timeout` it fails with `Timeout`. The close goes on after that, or a cancellation.
   asio::awaitable<Result<void>> close() const;
 
   /// Runs `f` on one snapshot, which holds every write committed before this call.
@@ -95,7 +95,7 @@ class DbPool {
     return call<ResultOf<F>>(std::forward<F>(f), {detail::CallKind::Write, true, options, where});
   }
 
-  /// As `try_read`, but logs an error and gives `std::nullopt` (`false` for a `void` closure).
+  /// As `try_read`, but logs an error and returns `std::nullopt` (`false` for a `void` closure).
   template <class F>
   asio::awaitable<BestEffortOf<F>> read(F&& f, CallOptions options = {},
                                         Where where = Where::current()) const {
@@ -127,7 +127,7 @@ class DbPool {
   // The next three let earlier calls finish on the old database; later calls wait, and run on the
   // new one. An error leaves the old one whole and served, unless it has `outcome_unknown()`.
 
-  /// Moves to another file, or opens the same one afresh.
+  /// Moves to another file, or opens the same one again.
   asio::awaitable<Result<void>> reopen(std::filesystem::path path,
                                        OperationOptions options = {}) const;
   /// Replaces the database with an empty, migrated one.
@@ -140,14 +140,16 @@ class DbPool {
   asio::awaitable<Result<void>> backup_to(std::filesystem::path target,
                                           OperationOptions options = {},
                                           Where where = Where::current()) const;
-  /// Reads the whole file. Damage gives `Corrupt`, and a fault that SQL can repair gives `Sql`.
+  /// Reads the whole file. Damage fails with `Corrupt`, and a fault that SQL can repair fails with
+  /// `Sql`.
   asio::awaitable<Result<void>> check_integrity(OperationOptions options = {},
                                                 Where where = Where::current()) const;
 
   /// Follows this pool's commits to `tables`, or to any table. Other processes' are not seen.
   Subscription subscribe(const std::vector<std::string>& tables = {}) const;
 
-  /// While this is true, calls give `Corrupt`. A reopen, reset or replace that succeeds clears it.
+  /// While this is true, calls fail with `Corrupt`. A reopen, reset or replace that succeeds clears
+  /// it.
   bool is_corrupt() const noexcept;
   void mark_corrupt() const;
   /// `callback(corrupt)` runs on the pool's executor, once for each change of `is_corrupt()`, in

@@ -76,7 +76,7 @@ struct DbPoolOptions {
   detail::Callback<Connection&, Role> on_connect = nullptr;
   /// Where closures run, such as an `asio::thread_pool`'s executor. Empty: the pool's own threads.
   boost::asio::any_io_executor blocking_executor = nullptr;
-  /// Applied at `open` and at every swap, before any call runs.
+  /// Applied at `open` and at every reopen, reset and restore, before any call runs.
   std::vector<Migration> migrations = {};
 
   /// The name of a registered VFS. Empty: SQLite's default.

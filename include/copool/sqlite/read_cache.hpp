@@ -7,9 +7,9 @@
 namespace copool {
 
 struct ReadCacheOptions {
-  /// The most entries. The least recently used makes way.
+  /// The most entries. The least recently used is dropped first.
   std::size_t capacity = 10'000;
-  /// How long an entry lasts, from the start of its query. `no_timeout` is for good.
+  /// How long an entry lasts, from the start of its query. `no_timeout` is permanently.
   Duration ttl = std::chrono::minutes(1);
 };
 
@@ -29,8 +29,8 @@ struct ReadCacheMetrics {
 template <std::copy_constructible K, std::copy_constructible V, class Hash = std::hash<K>>
 class ReadCache {
  public:
-  /// `load` is `V(Connection&, const K&)`, or gives a `Result<V>`. It runs as a `try_read`, perhaps
-  /// on several threads at once and after its caller has gone, so it must own what it uses.
+  /// `load` is `V(Connection&, const K&)`, or returns a `Result<V>`. It runs as a `try_read`,
+  /// perhaps on several threads at once and after its caller has gone, so it must own what it uses.
   template <std::invocable<Connection&, const K&> F>
   ReadCache(const DbPool& pool, F load, ReadCacheOptions options = {})
       : cache_(pool, options,

@@ -19,7 +19,8 @@ class Subscriber;
 struct Changes {
   /// Sorted, and only those subscribed to.
   std::vector<std::string> tables;
-  /// Any table may have changed: after a swap, a change of schema, or use of the native handle.
+  /// Any table may have changed: after a reset or a restore, a change of schema, or use of the
+  /// native handle.
   bool all = false;
 
   /// Ignores case, as SQLite does.
@@ -35,9 +36,9 @@ class Subscription {
   Subscription& operator=(const Subscription&) = default;
   ~Subscription() = default;
 
-  /// Waits for a commit, and gives all that changed since the last `next`, merged, so that a slow
-  /// listener costs no memory. When it completes, reads see those changes. It gives `Closed` once
-  /// the pool is closed and nothing is left to tell, or `Cancelled`, which loses nothing.
+  /// Waits for a commit, and returns all that changed since the last `next`, merged, so that a slow
+  /// listener costs no memory. When it completes, reads see those changes. It fails with `Closed`
+  /// once the pool is closed and nothing is left to tell, or `Cancelled`, which loses nothing.
   asio::awaitable<Result<Changes>> next() const;
 
  private:

@@ -11,7 +11,7 @@ namespace copool::detail {
 /// The one timer that serves all of a pool's deadlines. Its owner's lock guards it.
 ///
 /// It is moved only for a deadline earlier than the one it has, so most calls never touch it. It
-/// may therefore ring when nothing is due: the owner expires what is, and then calls `set`.
+/// may therefore fire when nothing is due: the owner expires what is, and then calls `set`.
 class Alarm {
  public:
   virtual ~Alarm() = default;

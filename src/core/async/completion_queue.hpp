@@ -50,7 +50,8 @@ class CompletionQueue final : public asio::execution_context::service {
   /// Registers an operation that is about to start. False if the context is being destroyed.
   bool add(Operation& operation, const asio::any_io_executor& caller);
   void remove(Operation& operation) noexcept;
-  /// Delivers the first of `operations`, and those after it that can go with it. Gives their count.
+  /// Delivers the first of `operations`, and those after it that can go with it. Returns their
+  /// count.
   std::size_t deliver(std::span<Operation* const> operations) noexcept;
   void post_batch();
   void run_batch();

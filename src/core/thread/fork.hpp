@@ -25,7 +25,7 @@ struct ForkLock {
   std::function<void()> unlock;
 };
 
-/// Has an object take part in each fork. Declare it as the last member, so that it never sees the
+/// Makes an object take part in each fork. Declare it as the last member, so that it never sees the
 /// object half made or half destroyed.
 class ForkHandler {
  public:
@@ -36,7 +36,7 @@ class ForkHandler {
   ForkHandler& operator=(const ForkHandler&) = delete;
   ~ForkHandler();
 
-  /// For `in_child`: has `work` run when the child first uses the library.
+  /// For `in_child`: makes `work` run when the child first uses the library.
   static void defer(std::function<void()> work);
   /// Runs that work, if there is any.
   static void run_deferred() noexcept;

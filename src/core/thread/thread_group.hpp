@@ -12,7 +12,7 @@ namespace copool::detail {
 /// each joins the one that ended before it, and `join` takes the last.
 class ThreadGroup {
  public:
-  /// Throws `std::system_error` if the system has no thread to give.
+  /// Throws `std::system_error` if the system has no thread to spare.
   void spawn(std::move_only_function<void()> body);
   /// Blocks until every thread has ended.
   void join();

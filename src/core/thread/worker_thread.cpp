@@ -1,12 +1,12 @@
 #include "core/thread/worker_thread.hpp"
 
 #include "core/mutex.hpp"
-#include "core/thread/condition.hpp"
 #include "core/thread/fork.hpp"
 #include "core/thread/spin.hpp"
 #include "core/thread/thread_group.hpp"
 
 #include <boost/asio/post.hpp>
+#include <condition_variable>
 #include <thread>
 
 namespace copool::detail {
@@ -27,21 +27,21 @@ class WorkerThread::State : public std::enable_shared_from_this<State> {
     const bool sleeping = sleeping_;
     woken_.store(true, std::memory_order_relaxed);
     lock.unlock();
-    if (sleeping) changed_.notify();
+    if (sleeping) changed_.notify_all();
     return true;
   }
 
   void retire() noexcept {
     const std::scoped_lock lock(mutex_);
     retiring_ = true;
-    changed_.notify();
+    changed_.notify_all();
   }
 
   void stop() noexcept {
     std::unique_lock lock(mutex_);
     stopped_ = true;
     shared_ = nullptr;
-    changed_.notify();
+    changed_.notify_all();
     changed_.wait(lock, [&] { return !running_; });
   }
 
@@ -51,6 +51,7 @@ class WorkerThread::State : public std::enable_shared_from_this<State> {
   /// The thread is gone, so the next wake starts another.
   void reset_in_child() {
     std::construct_at(&mutex_);
+    std::construct_at(&changed_);
     spin_ = {};
     scheduled_ = running_ = sleeping_ = false;
   }
@@ -76,7 +77,7 @@ class WorkerThread::State : public std::enable_shared_from_this<State> {
     const NextAction next = run_once_();
     lock.lock();
     running_ = false;
-    if (stopped_) changed_.notify();
+    if (stopped_) changed_.notify_all();
     if (next == NextAction::Yield) woken_.store(true, std::memory_order_relaxed);
     return next;
   }
@@ -99,7 +100,7 @@ class WorkerThread::State : public std::enable_shared_from_this<State> {
       if (next == NextAction::Retire) break;
       if (next == NextAction::SleepBriefly) {
         sleeping_ = true;
-        changed_.wait(lock, [&] { return woken_ || stopped_; }, brief_sleep);
+        changed_.wait_for(lock, brief_sleep, [&] { return woken_ || stopped_; });
         sleeping_ = false;
       } else if (!await_wake(lock)) {
         break;
@@ -125,10 +126,10 @@ class WorkerThread::State : public std::enable_shared_from_this<State> {
   }
 
   const Duration spin_limit_;
-  Spin spin_;  // for the strand's thread
+  Spin spin_;  // for the thread that runs the function
 
   Mutex mutex_;  // guards all that follows; `woken_` is also polled without it
-  Condition changed_;
+  std::condition_variable_any changed_;
   boost::asio::any_io_executor shared_;
   ThreadGroup& threads_;
   const RunOnce run_once_;

@@ -49,7 +49,7 @@ void drive_connect(PGconn* connection, Duration each, const WaitLimit& limit) {
   }
 }
 
-/// libpq gives a failed connect's SQLSTATE only inside its verbose text, as "FATAL:  53300: ...",
+/// libpq returns a failed connect's SQLSTATE only inside its verbose text, as "FATAL:  53300: ...",
 /// with a line for the place in the server's source after it.
 DbError from_verbose_text(std::string text) {
   constexpr std::size_t length = 5;

@@ -40,7 +40,7 @@ struct Interrupter::Requests {
   std::condition_variable changed;
   bool armed = false;
   bool sending = false;
-  /// A request went unconfirmed, or the link was cut.
+  /// A request went unconfirmed, or the socket was closed.
   bool unusable = false;
 };
 

@@ -17,23 +17,24 @@ class Interrupter {
   ~Interrupter();
 
   /// For the connection's thread: `interrupt` has an effect between these two. `disarm` waits for a
-  /// request that is on its way, and is false if one may still arrive or the link was cut.
+  /// request that is on its way, and is false if one may still arrive or the socket was closed.
   void arm() noexcept;
   [[nodiscard]] bool disarm() noexcept;
 
   /// Asks the server to cancel whatever the connection is running.
   void interrupt() noexcept;
-  /// Cuts the link, which ends the wait for a server that does not answer.
+  /// Closes the socket, which ends the wait for a server that does not answer.
   void close_socket() noexcept;
 
-  /// True if there is something to read, or the link has ended.
+  /// True if there is something to read, or the connection has ended.
   bool has_input() const noexcept;
 
  private:
   struct Requests;
 
   const std::shared_ptr<Requests> requests_;
-  /// A duplicate, since libpq closes its own when the link fails and the number is then reused.
+  /// A duplicate, since libpq closes its own when the connection fails and the number is then
+  /// reused.
   const int socket_;
 };
 

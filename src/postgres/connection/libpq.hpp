@@ -23,7 +23,7 @@ using PgResult = std::unique_ptr<PGresult, FreeWith<PQclear>>;
 inline constexpr std::string_view set_read_committed =
     "SET TRANSACTION ISOLATION LEVEL READ COMMITTED;";
 
-/// libpq gives null for a string that it does not have.
+/// libpq returns null for a string that it does not have.
 inline std::string_view or_empty(const char* text) noexcept { return text != nullptr ? text : ""; }
 
 /// A setting that the server reports by itself, as of its last reply.

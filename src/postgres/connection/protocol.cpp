@@ -214,7 +214,7 @@ Result<void> PgProtocol::end_call(std::string commands, bool commit, const WaitL
     return {};
   }
   if (commit && !round_trip_.committed) {
-    // Unless the link failed, the server refused the COMMIT and skipped the rest.
+    // Unless the connection failed, the server refused the COMMIT and skipped the rest.
     return std::unexpected(broken_ ? ended.error().with_outcome_unknown() : ended.error());
   }
   broken_ = true;
@@ -225,7 +225,7 @@ void PgProtocol::note_command(const PGresult* result) {
   const std::string_view tag = tag_of(result);
   if (tag.empty()) return;  // one row of many
   const bool alters = tag.starts_with("ALTER") || tag.starts_with("DROP") || tag == "DO";
-  // CREATE TABLE AS and SELECT INTO are tagged SELECT, but give no rows.
+  // CREATE TABLE AS and SELECT INTO are tagged SELECT, but return no rows.
   const bool creates = tag.starts_with("CREATE") ||
                        (tag.starts_with("SELECT") && PQresultStatus(result) == PGRES_COMMAND_OK);
   changed_schema_ = changed_schema_ || alters;
@@ -266,7 +266,7 @@ void PgProtocol::note_warning(const PGresult* notice) {
   if (raised_by(notice) == "SyncRepWaitForLSN") commit_unconfirmed_ = true;
   if (++warnings_ > most_warnings_per_call) return;
 
-  // Between flights the statement is the user's own, on the native handle, with unknown values.
+  // Between round trips the statement is the user's own, on the native handle, with unknown values.
   const std::string text =
       round_trip_.ended
           ? server_text(notice, {.others = BoundValues::Others::NativeStatement})

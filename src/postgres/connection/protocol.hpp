@@ -50,13 +50,14 @@ class PgProtocol {
   /// The statement's next result, or null after the last. An error is also the last.
   Result<PgResult> receive();
 
-  /// Runs copool's own commands in one message, and gives the first result. Errors name `label`.
+  /// Runs copool's own commands in one message, and returns the first result. Errors name `label`.
   Result<PgResult> run(const std::string& commands, std::string_view label);
-  /// Ends a COPY that `run` began, and gives its result. A `failure` aborts it.
+  /// Ends a COPY that `run` began, and returns its result. A `failure` aborts it.
   Result<PgResult> end_copy(const char* failure = nullptr);
 
   /// Runs the commands that end a call, and drops stale prepared statements. If they `commit`, it
-  /// gives the outcome of that. If anything else fails, or `limit` passes, the wire is broken.
+  /// returns the outcome of that. If anything else fails, or `limit` passes, the connection is
+  /// unusable.
   Result<void> end_call(std::string commands, bool commit, const WaitLimit& limit = {});
 
   /// The connection, for the user. Whatever was done with it is undone by `end_call`.
@@ -97,7 +98,7 @@ class PgProtocol {
     std::optional<DbError> error = std::nullopt;
   };
 
-  /// Picks the flight's `name`. True if the server already has that statement.
+  /// Picks the round trip's `name`. True if the server already has that statement.
   bool find_prepared(std::span<const Oid> types);
   bool send_command(const char* command);
   void next_command();
@@ -107,7 +108,7 @@ class PgProtocol {
   void note_error(const PGresult* result);
   void note_warning(const PGresult* notice);
   void receive_warnings() noexcept;
-  /// Breaks the wire, and gives the reason.
+  /// Marks the connection as unusable, and returns the reason.
   DbError lost();
 
   const std::shared_ptr<PgPoolContext> context_;

@@ -34,7 +34,7 @@ std::string replace_values(std::string_view message, const PGresult* result,
   std::string cleaned;
   for (std::size_t at = 0; at < message.size();) {
     const std::string_view rest = message.substr(at);
-    // A name that the server also gives in a field of its own comes from the schema, and stays.
+    // A name that the server also returns in a field of its own comes from the schema, and stays.
     std::size_t longest = 0;
     for (const char field : {PG_DIAG_CONSTRAINT_NAME, PG_DIAG_TABLE_NAME, PG_DIAG_COLUMN_NAME,
                              PG_DIAG_DATATYPE_NAME}) {

@@ -104,7 +104,8 @@ Result<void> PgSession::commit() {
   if (outcome) return outcome;
   if (outcome.error().kind() == DbError::Timeout) {
     commit_timed_out_ = true;
-    // The server does not notice a closed link while it waits, and would keep the session for ever.
+    // The server does not notice a closed connection while it waits, and would keep the session for
+    // ever.
     interrupter_.arm();
     interrupter_.interrupt();
     std::ignore = interrupter_.disarm();

@@ -45,7 +45,7 @@ class PgSession {
   /// Whether the last call ended by `commit_timeout`.
   bool commit_timed_out() const noexcept { return commit_timed_out_; }
 
-  // For the closure, by way of `PgConnection`. Failures throw `SqlError`.
+  // For the closure, through `PgConnection`. Failures throw `SqlError`.
   CursorHandle start(PgProtocol::Request request);
   void execute(std::string_view sql) { start({.sql = sql})->finish(); }
   void execute_script(std::string_view script);
@@ -87,7 +87,7 @@ class PgSession {
   };
 
   // session.cpp: how a call begins and ends.
-  /// The wire's status, in which a pin's transaction does not count.
+  /// The protocol's status, in which a pin's transaction does not count.
   PGTransactionStatusType status() const noexcept;
   /// Why the call cannot go on, if it cannot.
   std::optional<DbError> blocking_error();

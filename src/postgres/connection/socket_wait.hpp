@@ -33,7 +33,7 @@ bool await_socket(PGconn* connection, short event, const WaitLimit& limit);
 /// Waits until `PQgetResult` will not block. False if the limit came first.
 bool await_result(PGconn* connection, const WaitLimit& limit);
 
-/// Runs copool's own SQL, and gives the last result. After `Timeout` the connection is of no use.
+/// Runs copool's own SQL, and returns the last result. After `Timeout` the connection is of no use.
 Result<PgResult> run_within(PGconn* connection, const std::string& sql, const WaitLimit& limit);
 
 }  // namespace copool::detail

@@ -37,7 +37,7 @@ Result<void> prove_delivery(PGconn* listener, const PgTarget& target, const Stop
   if (done) done = run_for_listener(other, "NOTIFY " + channel, stop);
   if (!done) return done;
 
-  // If the sender hears it, the two have shared a server session.
+  // If the sender receives it, the two have shared a server session.
   const bool shared_session = has_notification(other);
   const WaitLimit limit = WaitLimit::within(listen_patience, &stop);
   bool delivered = false;

@@ -17,7 +17,7 @@ class PgListenerImpl final : public std::enable_shared_from_this<PgListenerImpl>
  public:
   class Next;
 
-  /// One whose `next` gives `error`.
+  /// One whose `next` fails with `error`.
   explicit PgListenerImpl(DbError error) : end_(std::move(error)) {}
   PgListenerImpl(asio::any_io_executor executor, PgTarget target, std::vector<std::string> channels)
       : binding_(std::in_place, std::move(executor)),
@@ -29,7 +29,7 @@ class PgListenerImpl final : public std::enable_shared_from_this<PgListenerImpl>
   void start();
   /// Drops the connection, and makes another.
   void reconnect();
-  /// `next` gives `reason` once the queue is empty. It does not wait for a connect.
+  /// `next` fails with `reason` once the queue is empty. It does not wait for a connect.
   void close(DbError reason) noexcept;
 
  private:
@@ -60,7 +60,7 @@ class PgListenerImpl final : public std::enable_shared_from_this<PgListenerImpl>
   PgHandle connection_ GUARDED_BY(mutex_);
   /// Counts the disconnects, to tell a handler that is out of date.
   std::uint64_t generation_ GUARDED_BY(mutex_) = 0;
-  /// A duplicate of the connection's, since libpq closes its own when the link fails.
+  /// A duplicate of the connection's, since libpq closes its own when the connection fails.
   std::optional<asio::posix::stream_descriptor> socket_ GUARDED_BY(mutex_);
   /// For the next connect or, while connected, the next `check_role`.
   std::unique_ptr<Alarm> retry_ GUARDED_BY(mutex_);

@@ -18,11 +18,11 @@ class Inspector {
 
   sqlite3* handle() const noexcept { return authorizer_.db; }
 
-  /// Runs `sql`, and gives SQLite's result code.
+  /// Runs `sql`, and returns SQLite's result code.
   int run(const std::string& sql, const std::function<void(Row)>& each_row = nullptr) const;
   /// The first value of the last row. Nothing if there is none, or the query fails.
   std::optional<std::string> value(const std::string& sql) const;
-  /// Prepares `sql` without running it, and gives the error message, if any.
+  /// Prepares `sql` without running it, and returns the error message, if any.
   std::string try_prepare(const std::string& sql) const;
 
   /// The names of the attached databases.

@@ -7,7 +7,7 @@
 namespace copool::detail {
 namespace {
 
-/// Whether REINDEX or an UPDATE can mend what this line of an integrity check reports.
+/// Whether REINDEX or an UPDATE can fix what this line of an integrity check reports.
 bool is_repairable(std::string_view line) {
   return line.contains("missing from index") || line.starts_with("wrong # of entries in index") ||
          line.starts_with("non-unique entry in index") || line.contains(" value in ") ||
@@ -103,7 +103,7 @@ std::optional<std::string> find_broken_check_constraint(Session& session) {
     }
     if (broken.empty()) continue;
 
-    // By way of the inspector, since a schema that another program made may not be UTF-8.
+    // Through the inspector, since a schema that another program made may not be UTF-8.
     bool found = false;
     const int code =
         session.inspector().run(fmt::format("SELECT 1 FROM main.{} NOT INDEXED WHERE {} LIMIT 1",

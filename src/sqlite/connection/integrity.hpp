@@ -5,7 +5,7 @@
 
 namespace copool::detail {
 
-/// Reads the whole main database. Throws `Corrupt` for damage, and gives a fault that SQL can
+/// Reads the whole main database. Throws `Corrupt` for damage, and returns a fault that SQL can
 /// repair as an `Sql` error. The result is the same on a read-only connection.
 Result<void> check_integrity(Session& session, const fs::path& shown_as);
 

@@ -51,7 +51,7 @@ class Session {
   StatementCache& statements() noexcept { return statements_; }
   TransactionControl& transaction() noexcept { return transaction_; }
   TableTracker& tables() noexcept { return tables_; }
-  /// Exposes the connection to the user's code. Its hooks and state are then checked afresh.
+  /// Exposes the connection to the user's code. Its hooks and state are then checked again.
   sqlite3* native_handle() noexcept;
 
   /// Statements and lock waits end when `stop` is requested. Null for none.

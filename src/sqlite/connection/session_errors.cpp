@@ -8,7 +8,7 @@
 namespace copool::detail {
 namespace {
 
-/// SQLite gives one error for a full disk, whichever of its files is on it.
+/// SQLite returns one error for a full disk, whichever of its files is on it.
 std::string note_on_temporary_folder(const fs::path& database) {
   const std::optional<fs::path> folder = files::temporary_folder();
   const auto theirs = folder ? files::identify(*folder) : std::nullopt;

@@ -20,7 +20,8 @@ void check_text(std::string_view sql) {
           "parameters",
           at);
   }
-  // SQLite would store a literal in another encoding as it is, for every later reader to trip on.
+  // SQLite would store a literal in another encoding as it is, and every later reader would get
+  // invalid text.
   if (const std::size_t at = find_invalid_utf8(sql); at != std::string_view::npos) {
     raise(DbError::Sql, "line {} of the SQL text is not UTF-8: save it as UTF-8",
           1 + std::ranges::count(sql.substr(0, at), '\n'));

@@ -6,7 +6,7 @@ namespace copool::detail {
 
 // BEGIN IMMEDIATE takes the write lock of every attached database, and COMMIT then waits for the
 // readers of each that has a rollback journal, even if nothing was written there. These lock one
-// database, inside an open transaction. Each gives SQLite's result code.
+// database, inside an open transaction. Each returns SQLite's result code.
 
 /// Takes the write lock of `schema`, and changes nothing.
 int lock_for_write(const Inspector& inspector, const std::string& schema);

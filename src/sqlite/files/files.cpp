@@ -29,7 +29,7 @@ Interceptor& interceptor() {
         std::generic_category().message(error));
 }
 
-/// Makes one change. `work` gives an errno, or 0.
+/// Makes one change. `work` returns an errno, or 0.
 template <class F>
 void change(std::string_view action, const fs::path& path, F work) {
   int error = interceptor() ? interceptor()(action, path) : 0;

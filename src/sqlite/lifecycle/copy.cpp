@@ -45,7 +45,7 @@ void copy_pages(Session& source, Session& target, const OperationContext& operat
   if (!backup) target.fail(sqlite3_extended_errcode(target.handle()), {});
 
   int steps = 0;
-  // Only SQLITE_DONE will do: finishing an incomplete backup also gives SQLITE_OK.
+  // Only SQLITE_DONE will do: finishing an incomplete backup also returns SQLITE_OK.
   for (int code = SQLITE_OK; code != SQLITE_DONE;) {
     throw_if_stopped(operation.stop);
     code = sqlite3_backup_step(backup.get(), static_cast<int>(bytes_per_step / page_size));

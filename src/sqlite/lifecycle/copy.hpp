@@ -32,7 +32,7 @@ std::unique_ptr<Session> open_staged(const fs::path& file, const OperationContex
 /// Opens a database to copy from. Refuses a file that is missing, empty, cut short or foreign.
 std::unique_ptr<Session> open_source(const fs::path& file, const OperationContext& operation);
 
-/// Has SQLite fold in and remove what is beside `file`, so that it can be renamed over. Throws
+/// Makes SQLite merge and remove what is beside `file`, so that it can be renamed over. Throws
 /// `Busy`, and deletes nothing, if the database is open elsewhere.
 void clear_sidecars(const fs::path& file, const OperationContext& operation);
 

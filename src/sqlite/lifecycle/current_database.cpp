@@ -46,7 +46,7 @@ void CurrentDatabase::open(const fs::path& path, const StopFlag& stop) {
   if (opened) return adopt(std::move(*opened));
 
   if (opened.error().kind() == DbError::Corrupt && path != Database::memory_name) {
-    // The path is kept, so that a reset or a replace can mend it.
+    // The path is kept, so that a reset or a replace can fix it.
     path_ = files::resolve(path);
     damage_ = opened.error();
     if (context_.options.name.empty()) context_.log.rename(path_.filename());
@@ -101,7 +101,8 @@ void CurrentDatabase::replace_with(std::unique_ptr<StagedFile> staged, bool corr
   close();
   const Result<void> opened = attempt([&] { open(file, operation.stop); });
   if (!outcome && !opened && !damage_) {
-    context_.log.error("the pool is closed after a failed swap: {}", opened.error().message());
+    context_.log.error("the pool is closed after a failed reset or restore: {}",
+                       opened.error().message());
     throw left_closed(outcome.error());
   }
   if (outcome) outcome = opened;

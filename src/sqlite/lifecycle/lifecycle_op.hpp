@@ -21,7 +21,7 @@ class LifecycleOp {
 
 /// Where the new database of a reset or a restore comes from.
 struct ReplacementSource {
-  /// Gives the file to copy. Null for an empty database.
+  /// Returns the file to copy. Null for an empty database.
   std::function<fs::path()> locate = nullptr;
   /// Edits the copy, before it is migrated.
   std::function<void(Connection&)> edit = nullptr;

@@ -32,22 +32,7 @@ Scheduler Dispatcher::make_scheduler() const {
 
 void Dispatcher::submit(Call& call) noexcept {
   call.arrived = now();
-  // A nested call, or one with a very short checkout timeout, must be admitted or refused now.
-  const bool may_defer =
-      call.kind == CallKind::Read && call.origin.pool != this &&
-      context_.checkout_timeout(call.request.options) > 10 * WorkerThread::brief_sleep;
-  if (may_defer && inbox_.offer(call)) return;
   update(call.arrived, [&](Locked& locked) { admit(locked, call); });
-}
-
-void Dispatcher::admit_from_inbox(Locked& locked, bool keep_open) {
-  const ReadInbox::Jobs jobs = inbox_.collect(keep_open);
-  locked->inbox_open = keep_open;
-  constexpr std::size_t ahead = 3;
-  for (std::size_t i = 0; i < jobs.size() + ahead; ++i) {
-    if (i < jobs.size()) prefetch_operation(call_of(jobs[i]));
-    if (i >= ahead) admit(locked, *call_of(jobs[i - ahead]));
-  }
 }
 
 void Dispatcher::admit(Locked& locked, Call& call) {
@@ -230,11 +215,6 @@ void Dispatcher::expire(Locked& locked) {
 void Dispatcher::plan(Locked& locked) {
   const Scheduler& scheduler = locked->scheduler;
   plan_workers(locked);
-  // The inbox is open only while a standby reader will soon empty it.
-  if (locked->inbox_open != scheduler.may_defer_reads(locked.now)) {
-    admit_from_inbox(locked, !locked->inbox_open);
-    plan_workers(locked);
-  }
   if (!locked->held_reads.empty() && !scheduler.may_hold_results(locked->held_reads.size())) {
     locked.deliver_held_reads();
   }
@@ -286,9 +266,8 @@ void Dispatcher::retry_wake_later(std::size_t thread) noexcept {
     } else {
       locked->scheduler.pass_over(thread, retry);
     }
-    // If it was the standby reader, nothing will empty the inbox or deliver the held reads. The
-    // alarm then fires now to do that.
-    locked.fire_by(locked->inbox_open || !locked->held_reads.empty() ? locked.now : retry);
+    // If it was the standby reader, nothing will deliver the held reads, so the alarm does it now.
+    locked.fire_by(locked->held_reads.empty() ? retry : locked.now);
   });
 }
 
@@ -325,11 +304,10 @@ SharedState& Dispatcher::reset_in_child() COPOOL_ANNOTATE(no_thread_safety_analy
   const Scheduler::Gate gate = state_.scheduler.gate();
   new (&state_.scheduler) Scheduler(make_scheduler());
   state_.scheduler.set_gate(gate);
-  std::construct_at(&inbox_);
   std::construct_at(&state_.syncs);
   std::construct_at(&state_.lifecycle.pending);
   state_.held_reads.clear();
-  state_.inbox_open = state_.lifecycle.runner_awake = false;
+  state_.lifecycle.runner_awake = false;
   return state_;
 }
 

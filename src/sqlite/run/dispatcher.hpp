@@ -4,7 +4,6 @@
 #include "core/thread/worker_thread.hpp"
 #include "sqlite/lifecycle/current_database.hpp"
 #include "sqlite/run/locked.hpp"
-#include "sqlite/schedule/read_inbox.hpp"
 
 #include <deque>
 
@@ -28,15 +27,14 @@ class Dispatcher {
   Dispatcher(const ContextBinding& binding, PoolContext& context, CurrentDatabase& current,
              bool shares_threads);
 
-  /// The usual way to use the shared state. It locks, admits the reads in the inbox, calls
-  /// `change(locked)`, works out which threads now have work, unlocks, and then wakes and delivers.
+  /// The usual way to use the shared state. It locks, calls `change(locked)`, works out which
+  /// threads now have work, unlocks, and then wakes and delivers.
   template <class F>
   void update(TimePoint time, F change) {
     Effects effects;
     {
       const Lock lock(mutex_);
       Locked locked(state_, &effects, time);
-      if (state_.inbox_open) admit_from_inbox(locked, /*keep_open=*/true);
       change(locked);
       plan(locked);
     }
@@ -108,7 +106,6 @@ class Dispatcher {
   std::size_t lifecycle_thread() const noexcept { return workers() + 1; }
   Scheduler make_scheduler() const;
 
-  void admit_from_inbox(Locked& locked, bool keep_open);
   void admit(Locked& locked, Call& call);
   void enqueue(Locked& locked, Call& call);
   void stop_running(Locked& locked, WorkerId id, Stop why);
@@ -134,7 +131,6 @@ class Dispatcher {
 
   /// Whether the busy threads leave a core for an event loop to poll on.
   alignas(cache_line) std::atomic<bool> core_to_spare_ = false;
-  ReadInbox inbox_;
 
   alignas(cache_line) Mutex mutex_;
   SharedState state_ GUARDED_BY(mutex_){make_scheduler()};

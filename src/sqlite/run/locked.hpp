@@ -28,8 +28,6 @@ struct SharedState {
   std::optional<DbError> corruption = std::nullopt;
   /// Reads that have ended, and wait to be delivered together.
   std::vector<Call*> held_reads = {};
-  /// The same as the `ReadInbox`'s own flag, to save taking its lock.
-  bool inbox_open = false;
   /// One alarm serves every deadline. Null once an execution context has been destroyed.
   std::unique_ptr<Alarm> alarm = nullptr;
 };

@@ -42,8 +42,6 @@ class ReaderPolicy {
   /// Whether `held` finished reads may wait for more, so that one wake-up of the event loop serves
   /// them all. The standby reader delivers them in case the next read is slow.
   bool may_hold_results(std::size_t held) const;
-  /// Whether enough readers are working, and one more is on standby.
-  bool is_saturated(TimePoint now) const { return has_standby() && has_enough_readers(now); }
 
  private:
   using State = WorkerStatus::State;

@@ -203,12 +203,6 @@ std::size_t Scheduler::awake() const {
   return static_cast<std::size_t>(std::ranges::count(workers_, State::Awake, &WorkerStatus::state));
 }
 
-bool Scheduler::may_defer_reads(TimePoint now) const {
-  // Admitted all at once, they must not overload a pool whose readers could have kept up.
-  return gate_ == Gate::None && barrier_ == no_barrier &&
-         all_waiting() + most_deferred <= max_waiters_ && reader_policy_.is_saturated(now);
-}
-
 bool Scheduler::can_serve_nested(WorkerId outer, CallKind kind) const {
   if (barrier_ != no_barrier) return false;
   if (gate_ != Gate::None &&

@@ -21,8 +21,6 @@ class Scheduler {
   enum class Verdict : std::uint8_t { Queued, GateClosed, WouldWait, Overloaded };
 
   static constexpr Ticket no_barrier = std::numeric_limits<Ticket>::max();
-  /// The most reads that may wait in the `ReadInbox`.
-  static constexpr std::size_t most_deferred = 128;
 
   Scheduler(std::size_t readers, std::size_t max_waiters, bool standby_allowed, std::size_t cores);
   Scheduler(const Scheduler&) = delete;
@@ -55,9 +53,6 @@ class Scheduler {
 
   /// Whether `held` finished reads may wait to be delivered with later ones.
   bool may_hold_results(std::size_t held) const;
-
-  /// Whether new reads can wait to be admitted: enough readers work, and one is on standby.
-  bool may_defer_reads(TimePoint now) const;
 
   /// Whether a call made inside the closure on `outer` can run before that closure ends.
   bool can_serve_nested(WorkerId outer, CallKind kind) const;

@@ -28,13 +28,13 @@ class SyncQueue {
   }
   void syncer_sleeps() { syncer_awake_ = false; }
 
-  /// Starts a sync for those that wait. False if none does, or a sync is under way.
+  /// Starts a sync for those that wait. False if none does, or a sync is in progress.
   bool begin() {
     if (!can_begin()) return false;
     syncing_.swap(waiting_);
     return true;
   }
-  /// The writes that the sync under way covers.
+  /// The writes that the sync in progress covers.
   std::span<Job* const> covered() const { return syncing_; }
   void end() {
     assert(!syncing_.empty());

@@ -8,7 +8,8 @@
 
 namespace copool::detail {
 
-/// Hears what happens to a pool's data. Its functions run on any thread, under the feed's lock.
+/// Is told what happens to a pool's data. Its functions run on any thread, under the notifier's
+/// lock.
 class CommitListener : public boost::intrusive::list_base_hook<> {
  public:
   /// Called after the commit, and before it is acknowledged.
@@ -23,7 +24,7 @@ class CommitListener : public boost::intrusive::list_base_hook<> {
 /// Tells listeners of a pool's commits. Thread-safe, and it may outlive the pool.
 class CommitNotifier {
  public:
-  /// Caches hear first: a subscriber may resume on another thread at once, and read from them.
+  /// Caches are told first: a subscriber may resume on another thread at once, and read from them.
   enum class NotifyOrder : std::uint8_t { First, Last };
 
   /// The listener is told at once whether the pool is open.

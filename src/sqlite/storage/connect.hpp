@@ -17,7 +17,7 @@ OpenParameters parameters_for(const DbPoolOptions& options, fs::path file, int f
 /// Sets a new connection up for `role`, `on_connect` included.
 void configure(Session& session, const PoolContext& context, Role role);
 
-/// Puts the file into the mode that the options ask for, and gives the mode then in effect.
+/// Puts the file into the mode that the options ask for, and returns the mode then in effect.
 JournalMode choose_journal_mode(Session& writer, const DbPoolOptions& options, bool mounted_alone);
 
 /// Makes the connection read the file's header and schema, and with that recover from a crash.

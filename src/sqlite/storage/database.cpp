@@ -60,7 +60,7 @@ Database::~Database() { close(); }
 void Database::open_file(const StopFlag& stop) {
   const DbPoolOptions& options = context_.options;
   auto writer = std::make_unique<Session>(target(flags_for(Role::Writer)));
-  // SQLite falls back to read-only without a word.
+  // SQLite falls back to read-only silently.
   if (!options.read_only && sqlite3_db_readonly(writer->handle(), "main") == 1) {
     throw SqlError(sqlite_error(SQLITE_READONLY, "set the option read_only to open it for reads"));
   }
@@ -276,12 +276,12 @@ void Database::close() noexcept {
   for (WorkerId worker = maintenance_id; worker < slots_.size(); ++worker) discard(worker);
 
   if (mode_ == JournalMode::Wal && !context_.options.read_only) {
-    // Only a connection that can write folds the WAL in as it closes, so one must be last.
+    // Only a connection that can write checkpoints the WAL as it closes, so one must be last.
     Session* last = existing(writer_id) != nullptr ? existing(writer_id) : spare_connection_.get();
     std::ignore = attempt([&] {
       if (last != nullptr) last->set_stop_flag(nullptr);
       if (moved()) {
-        // SQLite leaves a moved file's WAL behind, where it would be replayed into the newcomer.
+        // SQLite leaves a moved file's WAL behind, where it would be replayed into the new file.
         if (last != nullptr) Checkpointer::empty(*last);
       } else if (last == nullptr) {
         spare_connection_ = std::make_unique<Session>(target(SQLITE_OPEN_READWRITE));

@@ -11,7 +11,7 @@
 namespace copool::detail {
 
 /// One open database: its journal mode, and a connection for each worker, opened when first needed.
-/// All of it blocks. Each worker's connection is for that worker's strand alone.
+/// All of it blocks. Each worker's connection is for that worker's thread alone.
 class Database {
  public:
   static constexpr std::string_view memory_name = ":memory:";
@@ -22,7 +22,7 @@ class Database {
            const std::function<void(Session&)>& fill = nullptr);
   Database(const Database&) = delete;
   Database& operator=(const Database&) = delete;
-  /// Closes the writer last, so that it folds the WAL into the file.
+  /// Closes the writer last, so that it moves the WAL into the file.
   ~Database();
 
   /// The file's real path, or `memory_name`.
@@ -35,12 +35,12 @@ class Database {
   /// Whether the path no longer leads to the file that is open.
   bool moved() const noexcept { return identity_ && files::identify(path_) != identity_; }
 
-  /// The worker's connection, obeying `stop`.
+  /// The worker's connection, whose statements end when `stop` is requested.
   Session& session(WorkerId worker, const StopFlag* stop);
   /// The worker's connection if it has one.
   Session* existing(WorkerId worker) const noexcept { return slots_[worker].session.get(); }
   void discard(WorkerId worker) noexcept;
-  /// Has each reader connect afresh before its next transaction.
+  /// Makes each reader connect again before its next transaction.
   void renew_readers() noexcept { ++generation_; }
   /// Stops the statement that the worker is running. Any thread may call it.
   void interrupt(WorkerId worker) noexcept;

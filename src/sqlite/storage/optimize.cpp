@@ -120,7 +120,7 @@ bool optimize(Connection& writer) {
                          suggested.contains("ANALYZE " + in_main(table)));
     }
   });
-  // By way of the inspector, which also runs after a timeout.
+  // Through the inspector, which also runs after a timeout.
   Session::of(writer).inspector().run(fmt::format("PRAGMA analysis_limit = {}", limit));
   or_throw(done);
   return changed;

@@ -90,7 +90,7 @@ int Checkpointer::checkpoint(Session& writer, const char* schema, int mode) {
   const int code = sqlite3_wal_checkpoint_v2(writer.handle(), schema, mode, nullptr, nullptr);
   if (is_sync_failure(code)) {
     fault_.record(sqlite_error(
-        code, fmt::format("a checkpoint of {} gave: {}",
+        code, fmt::format("a checkpoint of {} failed: {}",
                           sqlite3_db_filename(writer.handle(), schema), sqlite3_errstr(code))));
   }
   return code;

@@ -1,6 +1,5 @@
 #include "sqlite/schedule/scheduler.hpp"
 
-#include "sqlite/schedule/read_inbox.hpp"
 #include "sqlite/schedule/sync_queue.hpp"
 
 #include <gmock/gmock.h>
@@ -156,22 +155,6 @@ TEST_F(SchedulerTest, AReaderThatJoinedInStepsBackWhenTheFirstMovesAgain) {
   EXPECT_EQ(take(reader_b), &jobs.back()) << "none has started since it stepped back";
 }
 
-TEST_F(SchedulerTest, ReadsAreDeferredOnlyWhileOneReaderWorksAndAnotherIsOnStandby) {
-  establish_quick_reads();
-  EXPECT_FALSE(scheduler.may_defer_reads(now));
-  queue(CallKind::Read);
-  wakes();
-  EXPECT_TRUE(scheduler.may_defer_reads(now));
-  EXPECT_FALSE(scheduler.may_defer_reads(now + ReaderPolicy::stuck_after));
-
-  scheduler.set_barrier(scheduler.issue_ticket());
-  EXPECT_FALSE(scheduler.may_defer_reads(now));
-  scheduler.set_barrier(Scheduler::no_barrier);
-  while (scheduler.waiting(CallKind::Read) + Scheduler::most_deferred <= max_waiters)
-    queue(CallKind::Read);
-  EXPECT_FALSE(scheduler.may_defer_reads(now)) << "a full inbox would pass max_waiters";
-}
-
 TEST_F(SchedulerTest, AWorkerThatGotNoThreadIsNotCountedOnAndIsTriedAgainLater) {
   establish_quick_reads();
   queue(CallKind::Read);
@@ -181,7 +164,6 @@ TEST_F(SchedulerTest, AWorkerThatGotNoThreadIsNotCountedOnAndIsTriedAgainLater) 
   scheduler.pass_over(writer_id, now + 100ms);
   scheduler.pass_over(reader_b, now + 100ms);
   EXPECT_THAT(wakes(), IsEmpty());
-  EXPECT_FALSE(scheduler.may_defer_reads(now));
   EXPECT_FALSE(scheduler.may_hold_results(1));
 
   now += 100ms;
@@ -224,18 +206,6 @@ TEST_F(WideSchedulerTest, SeveralStuckReadersBringInMoreAtOnce) {
   now += ReaderPolicy::stuck_after;
   EXPECT_EQ(awake_for_a_queue(), 5);
   EXPECT_EQ(state(reader_c), State::Awake);
-}
-
-TEST(ReadInbox, KeepsOrderAndTakesNothingWhenClosedOrFull) {
-  ReadInbox inbox;
-  std::array<Job, Scheduler::most_deferred> jobs;
-  EXPECT_FALSE(inbox.offer(jobs[0]));
-  EXPECT_THAT(inbox.collect(/*open=*/true), IsEmpty());
-  for (Job& job : jobs) EXPECT_TRUE(inbox.offer(job));
-  EXPECT_FALSE(inbox.offer(jobs[0]));
-  EXPECT_TRUE(std::ranges::equal(inbox.collect(/*open=*/false), jobs, {}, {},
-                                 [](Job& job) { return &job; }));
-  EXPECT_FALSE(inbox.offer(jobs[0]));
 }
 
 TEST_F(SchedulerTest, OnlyCallsWithoutAFreeWorkerCountAsWaiting) {

@@ -6,7 +6,7 @@
 
 namespace copool::detail {
 
-/// Calls a function whose result is not needed, and gives the error that it returned, if any.
+/// Calls a function whose result is not needed, and returns the error that it returned, if any.
 template <class F, class... Args>
 Result<void> invoke_for_error(F& function, Args&&... args) {
   using Returned = std::remove_cvref_t<std::invoke_result_t<F&, Args...>>;
@@ -26,7 +26,7 @@ Result<void> invoke_for_error(F& function, Args&&... args) {
 }
 
 /// A `std::function<void(Args...)>` that does not lose what its target returns: a coroutine does
-/// not compile, and `run` gives a returned error.
+/// not compile, and `run` returns a returned error.
 template <class... Args>
 class Callback : public std::function<void(Args...)> {
   using Base = std::function<void(Args...)>;
@@ -43,7 +43,7 @@ class Callback : public std::function<void(Args...)> {
     if (*this) Base::operator()(std::forward<Args>(args)...);
   }
 
-  /// The same, and gives the error that the target returned. Exceptions pass through.
+  /// The same, and returns the error that the target returned. Exceptions pass through.
   Result<void> run(Args... args) const {
     if (const auto* checked = this->template target<Checked>()) {
       return checked->callable(std::forward<Args>(args)...);

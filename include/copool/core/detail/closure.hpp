@@ -69,7 +69,7 @@ struct ConnectionAccess {
   }
 };
 
-/// What a call gives for the closure `F(Args&...)`: a `Result`, and never a nested one.
+/// What a call returns for the closure `F(Args&...)`: a `Result`, and never a nested one.
 template <class F, class... Args>
 struct ClosureTraits {
   static_assert(
@@ -88,11 +88,11 @@ using ResultOf = typename ClosureTraits<F, Args...>::Outcome;
 template <class F, class... Args>
 using ValueOf = typename ResultOf<F, Args...>::value_type;
 
-/// What a pool's `read` gives in place of a `Result<T>`.
+/// What a pool's `read` returns in place of a `Result<T>`.
 template <class T>
 using BestEffort = std::conditional_t<std::is_void_v<T>, bool, std::optional<T>>;
 
-/// Calls the closure, and gives what it returns as a `Result`. Exceptions pass through.
+/// Calls the closure, and returns what it returns as a `Result`. Exceptions pass through.
 template <class F, class... Args>
 ResultOf<F, Args...> invoke_closure(F& closure, Args&... args) {
   if constexpr (std::is_void_v<typename ClosureTraits<F, Args...>::Returned>) {
@@ -123,7 +123,7 @@ constexpr void refuse_unsafe_temporary() {
                 "pool.try_write(f); or, if it is move-only: co_await pool.try_write(std::ref(f));");
 }
 
-/// The exception being handled, as an error: an `SqlError` gives its own, and any other gives
+/// The exception being handled, as an error: an `SqlError` returns its own, and any other returns
 /// `Interact`, saying that `thrower` threw.
 DbError current_error(std::string_view thrower = "the closure");
 

@@ -67,10 +67,10 @@ class Operation {
   virtual void cancel(Stop why) noexcept = 0;
   /// How long the event loop may poll for the result before it sleeps.
   virtual Duration polling_limit() const noexcept { return Duration::zero(); }
-  /// Runs in a child process, for an operation that was under way at the fork. If one of the
-  /// parent's threads was to serve it, this sets its error and gives true, and it is delivered.
+  /// Runs in a child process, for an operation that was in progress at the fork. If one of the
+  /// parent's threads was to serve it, this sets its error and returns true, and it is delivered.
   virtual bool fail_after_fork() noexcept { return false; }
-  /// Gives the operation to its handler.
+  /// Passes the operation to its handler.
   void complete();
 
   CompletionQueue* completions_ = nullptr;
@@ -83,7 +83,7 @@ class Operation {
   Handler handler_;
 };
 
-/// Sole owner of an operation that is not under way.
+/// Sole owner of an operation that is not in progress.
 ///
 /// Every file that makes calls compiles what names their results, once for each type of result. So
 /// as little as possible does: this is no `unique_ptr`, and it is what a coroutine awaits.
@@ -123,7 +123,7 @@ class OwnedOperation {
   Operation* operation_ = nullptr;
 };
 
-/// An operation that gives a `T`. `Base` is `Operation` or derives from it.
+/// An operation that returns a `T`. `Base` is `Operation` or derives from it.
 template <class T, class Base = Operation>
 class Returning : public Base {
  public:
@@ -155,7 +155,7 @@ class Returning : public Base {
           std::move(inner)(consume(done));
         });
       } else {
-        // An executor without a context, such as any_completion_executor, is reached by way of the
+        // An executor without a context, such as any_completion_executor, is reached through the
         // pool's.
         auto relay = [inner = std::move(handler),
                       work = asio::make_work_guard(executor)](Operation* done) mutable {

@@ -13,10 +13,10 @@ enum class Stop : std::uint8_t {
   ContextDestroyed,  ///< An execution context that the work depends on is being destroyed.
 };
 
-/// Settles the race between stopping a piece of work and committing it: exactly one wins.
+/// Decides the race between stopping a piece of work and committing it: exactly one wins.
 class StopFlag {
  public:
-  /// False if the work was already stopped or sealed.
+  /// False if the work was already stopped, or has begun to commit.
   bool request(Stop why) noexcept {
     State state = state_.load();
     while (state.why == Stop::None &&
@@ -24,12 +24,12 @@ class StopFlag {
     }
     return state.why == Stop::None && !state.committing;
   }
-  /// Holds off all later requests. False if one came first.
+  /// Ignores all later requests. False if one came first.
   bool begin_commit() noexcept {
     State state{};
     return state_.compare_exchange_strong(state, {Stop::None, true}) || state.committing;
   }
-  /// For work that has to be done over. A request that was held off now counts.
+  /// For work that must run again. A request that was ignored now counts.
   void cancel_commit() noexcept {
     State state = state_.load();
     while (!state_.compare_exchange_weak(state, {state.why, false})) {

@@ -54,7 +54,7 @@ class ErasedLease {
   }
 
   PooledConnection* connection() const noexcept { return connection_; }
-  /// Has a request's scope count the connection as held, until the lease ends.
+  /// Makes a request's scope count the connection as held, until the lease ends.
   void count_as(ScopedUse use) noexcept {
     use_ = std::move(use);
     use_.lease();
