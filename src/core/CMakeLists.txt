@@ -4,7 +4,6 @@ target_sources(copool PRIVATE
   async/operation.cpp
   async/shutdown_listeners.cpp
   cpu.cpp
-  cursor.cpp
   error.cpp
   log.cpp
   stats/metrics_recorder.cpp
@@ -16,4 +15,14 @@ target_sources(copool PRIVATE
   thread/fork.cpp
   thread/thread_group.cpp
   thread/worker_thread.cpp
+  values/binding.cpp
+  values/column_names.cpp
+  values/column_reader.cpp
+  values/cursor.cpp
+  values/param.cpp
+  values/sql_args.cpp
+  values/sql_row.cpp
+  values/stored_row.cpp
+  values/time_text.cpp
+  values/time_values.cpp
   waiter_queue.cpp)

@@ -1,5 +1,7 @@
 #include <copool/core/error.hpp>
 
+#include "core/values/conversion_failure.hpp"
+
 #include <copool/core/detail/closure.hpp>
 
 #include <spdlog/fmt/fmt.h>
@@ -52,6 +54,13 @@ std::error_code DbError::code() const noexcept { return make_error_code(kind_); 
 DbError DbError::with_kind(Kind kind) const {
   DbError error = *this;
   error.kind_ = kind;
+  return error;
+}
+
+DbError DbError::with_cause(Cause cause, std::string constraint) const {
+  DbError error = *this;
+  error.cause_ = cause;
+  error.constraint_ = std::move(constraint);
   return error;
 }
 
@@ -110,19 +119,24 @@ bool detail::is_own_error(const DbError& error) noexcept {
 }
 
 DbError detail::current_error(std::string_view thrower) {
+  const std::optional<ConversionSite> site = take_conversion_site(std::current_exception());
+  const auto with_site = [&](const DbError& error) {
+    if (!site) return error;
+    return error.with_context(fmt::format("from_sql refused {}{}", site->column, site->statement));
+  };
   std::string what = "something that is not a std::exception";
   try {
     throw;
   } catch (const SqlError& failure) {
-    return failure.error();
+    return with_site(failure.error());
   } catch (const DbError& error) {
-    return error;
+    return with_site(error);
   } catch (const std::exception& exception) {
     what = exception.what();
   } catch (...) {  // NOLINT(bugprone-empty-catch): it is kept below
   }
-  return DbError(DbError::Interact, fmt::format("{} threw: {}", thrower, what))
-      .with_exception(std::current_exception());
+  return with_site(DbError(DbError::Interact, fmt::format("{} threw: {}", thrower, what))
+                       .with_exception(std::current_exception()));
 }
 
 }  // namespace copool

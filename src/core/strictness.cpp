@@ -1,6 +1,7 @@
 #include "core/strictness.hpp"
 
 #include "core/utf8.hpp"
+#include "core/values/binding.hpp"
 
 #include <copool/core/detail/cursor.hpp>
 
@@ -12,13 +13,20 @@ namespace {
 /// A program that pastes values into its SQL has a new statement for each call.
 constexpr std::size_t most_warnings = 1000;
 
-bool is_invalid_text(const Param& param) {
-  return param.visit([]<class T>(const T& value) {
+/// What is likely wrong with a parameter or with one of its items. Null if nothing is.
+const char* find_mistake(const Param& param) {
+  if (param.from_character) return "is a char, which is bound as a number: pass a string or an int";
+  return param.visit([]<class T>(T value) -> const char* {
     if constexpr (std::same_as<T, std::string_view>) {
-      return find_invalid_utf8(value) != std::string_view::npos;
-    } else {
-      return false;
+      if (find_invalid_utf8(value) != std::string_view::npos) {
+        return "is text that is not UTF-8: convert it, or pass it as a Blob";
+      }
+    } else if constexpr (std::same_as<T, Items>) {
+      while (!value.empty()) {
+        if (const char* const mistake = find_mistake(value.pop_front())) return mistake;
+      }
     }
+    return nullptr;
   });
 }
 
@@ -51,18 +59,16 @@ void Strictness::report(std::string_view problem, std::string_view sql,
   warn(problem, sql, caller);
 }
 
-void Strictness::check(std::span<const Param> params, std::string_view sql,
+void Strictness::check(Params params, std::span<const std::size_t> used, std::string_view sql,
                        const Caller& caller) const {
-  for (std::size_t i = 0; i < params.size(); ++i) {
+  for (std::size_t n = 0; n < (used.empty() ? params.size() : used.size()); ++n) {
+    const std::size_t i = used.empty() ? n : used[n];
     const Param& param = params[i];
-    if (!param.from_character && !is_invalid_text(param)) continue;
-    const std::string name =
-        param.name.empty() ? std::to_string(i + 1) : fmt::format("\"{}\"", param.name);
-    report(fmt::format("parameter {} {}", name,
-                       param.from_character
-                           ? "is a char, which is bound as a number: pass a string or an int"
-                           : "is text that is not UTF-8: convert it, or pass it as a Blob"),
-           sql, caller);
+    if (const char* const mistake = find_mistake(param)) {
+      const bool has_items = param.is_list() || param.type() == Param::Type::Array;
+      report(fmt::format("{}{} {}", has_items ? "an item of " : "", describe(param, i), mistake),
+             sql, caller);
+    }
   }
 }
 

@@ -2,11 +2,15 @@ copool_library(copool_postgres postgres)
 target_sources(copool_postgres PRIVATE
   call.cpp
   connection/arguments.cpp
+  connection/array_text.cpp
+  connection/batch.cpp
+  connection/cell.cpp
   connection/connect.cpp
   connection/connection_string.cpp
   connection/copy.cpp
   connection/cursor.cpp
   connection/interrupter.cpp
+  connection/placeholders.cpp
   connection/protocol.cpp
   connection/server_message.cpp
   connection/session.cpp
@@ -15,6 +19,7 @@ target_sources(copool_postgres PRIVATE
   connection/session_statements.cpp
   connection/socket_wait.cpp
   connection/sql_text.cpp
+  connection/text_row.cpp
   lag_monitor.cpp
   listen/listen_connect.cpp
   listen/listener.cpp

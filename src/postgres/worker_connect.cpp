@@ -12,7 +12,7 @@ using SettingList = std::vector<std::pair<std::string, std::string>>;
 /// What has been SET in the session, with the user and the role last, since they may take away the
 /// right to set the rest. The server does not list custom settings, so `candidates` names some.
 SettingList session_settings(PgSession& session, std::string_view candidates) {
-  const Params params{Param(candidates)};
+  const std::array params{Param(candidates)};
   const CursorHandle rows = session.start({.sql = R"(
       SELECT name, pg_catalog.current_setting(name) FROM (
         SELECT 1, name FROM pg_catalog.pg_settings

@@ -1,12 +1,17 @@
 target_sources(copool PRIVATE
   connection/authorizer.cpp
+  connection/cause.cpp
   connection/connection.cpp
   connection/double_quotes.cpp
+  connection/execute_many.cpp
   connection/foreign_keys.cpp
   connection/inspector.cpp
   connection/integrity.cpp
+  connection/list_table.cpp
   connection/mistakes.cpp
   connection/open_files.cpp
+  connection/parameters.cpp
+  connection/placeholders.cpp
   connection/pragmas.cpp
   connection/read_set.cpp
   connection/session.cpp

@@ -98,7 +98,7 @@ TEST_P(PgQueries, RefuseArgumentsThatDoNotFit) {
   EXPECT_TRUE(fails(run("SELECT $1::int"), DbError::Sql, "supplies 0 parameters"));
   EXPECT_TRUE(fails(run("SELECT $1::int", 1, 2), DbError::Sql, "supplies 2 parameters"));
   EXPECT_TRUE(fails(run("SELECT $1", "a\0b"s), DbError::Sql, "parameter 1 is text with a NUL"));
-  EXPECT_TRUE(fails(run("SELECT :a", named("a", 1)), DbError::Sql, "is named"));
+  EXPECT_TRUE(fails(run("SELECT $1", named("a", 1)), DbError::Sql, "write :name"));
   EXPECT_TRUE(fails(run("DELETE FROM t\0 WHERE false"s), DbError::Sql, "NUL byte"));
   EXPECT_TRUE(fails(run("SELECT 1; COMMIT"), DbError::Sql, "multiple commands"));
   EXPECT_EQ(pool.metrics().primary.total_created, 1);

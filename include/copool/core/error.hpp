@@ -49,10 +49,24 @@ class DbError {
   static constexpr Kind Interact = Kind::Interact;
   static constexpr Kind Other = Kind::Other;
 
+  /// Why a statement failed, in terms that are the same for every database.
+  enum class Cause : std::uint8_t {
+    Other,
+    NoRows,      ///< `query_one` found no row.
+    Unique,      ///< A unique constraint or a primary key.
+    ForeignKey,  ///< Also ON DELETE RESTRICT and ON UPDATE RESTRICT.
+    NotNull,
+    Check,
+    Serialization,  ///< A conflict or deadlock with another transaction. A retry may succeed.
+  };
+
   DbError(Kind kind, std::string message) : message_(std::move(message)), kind_(kind) {}
 
   Kind kind() const noexcept { return kind_; }
   const std::string& message() const noexcept { return message_; }
+  Cause cause() const noexcept { return cause_; }
+  /// The name of the violated constraint, or empty if the database does not report one.
+  const std::string& constraint() const noexcept { return constraint_; }
   /// SQLite's extended result code, or 0.
   int sqlite_code() const noexcept { return sqlite_code_; }
   /// PostgreSQL's five-character SQLSTATE, or empty.
@@ -64,8 +78,9 @@ class DbError {
   /// The kind as an error code, which compares equal to `DbError::Timeout` and so on.
   std::error_code code() const noexcept;
 
-  /// Each gives a copy of this error that differs in one respect.
+  /// Each returns a copy of this error that differs in one respect.
   [[nodiscard]] DbError with_kind(Kind kind) const;
+  [[nodiscard]] DbError with_cause(Cause cause, std::string constraint = {}) const;
   [[nodiscard]] DbError with_sqlite_code(int code) const;
   [[nodiscard]] DbError with_sqlstate(std::string state) const;
   [[nodiscard]] DbError with_exception(std::exception_ptr exception) const;
@@ -76,22 +91,26 @@ class DbError {
  private:
   std::string message_;
   std::string sqlstate_;
+  std::string constraint_;
   std::exception_ptr exception_;
   int sqlite_code_ = 0;
   Kind kind_;
+  Cause cause_ = Cause::Other;
   bool outcome_unknown_ = false;
 };
 
 template <class T>
 using Result = std::expected<T, DbError>;
 
-/// Thrown by a connection inside a closure. If it escapes, the call gives `error()`.
+/// Thrown by a connection inside a closure. If it escapes, the call fails with `error()`.
 class SqlError : public std::runtime_error {
  public:
   explicit SqlError(DbError error)
       : std::runtime_error(error.message()), error_(std::move(error)) {}
 
   const DbError& error() const noexcept { return error_; }
+  DbError::Cause cause() const noexcept { return error_.cause(); }
+  const std::string& constraint() const noexcept { return error_.constraint(); }
   int sqlite_code() const noexcept { return error_.sqlite_code(); }
   const std::string& sqlstate() const noexcept { return error_.sqlstate(); }
 

@@ -1,7 +1,9 @@
 #pragma once
 
 #include <copool/core/detail/closure.hpp>
+#include <copool/core/detail/row_source.hpp>
 #include <copool/core/rows.hpp>
+#include <copool/core/sql_args.hpp>
 #include <copool/core/value.hpp>
 
 #include <cstdint>
@@ -11,48 +13,57 @@
 
 namespace copool {
 
-/// The query verbs that every database's connection has.
+/// The query methods that every database's connection has.
 ///
-/// A row type `T` is a value, or a tuple or plain struct of values. Values are integers, `bool`,
-/// `double`, `std::string`, `Blob`, `std::optional` of these, and types with `ValueTraits`.
-/// Each verb takes one statement, and throws `SqlError` if it fails or its result does not fit.
+/// An argument is a value, a `named` value, a `list`, the `fields` of a struct, or a `SqlArgs`.
+/// A row type `T` is a value, a tuple or plain struct of values and rows, a `ByName` or a `SqlRow`.
+/// Each method takes one statement, and throws `SqlError` if it fails or its result does not fit.
 /// A connection is for the thread and the duration of its closure.
 template <class Self>
 class Queries {
  public:
-  /// Runs a statement to its end, and gives the number of rows that it changed.
+  /// Runs a statement to its end, and returns the number of rows that it changed.
   template <class... Args>
   std::int64_t execute(std::string_view sql, const Args&... args) {
-    const detail::Params params{detail::to_param(args)...};
+    const auto params = detail::to_params(args...);
     const detail::CursorHandle cursor = self().start(sql, params, /*streaming=*/false);
     while (cursor->next()) {
     }
     return cursor->changes();
   }
 
-  /// The first row. No row is an error.
+  /// Runs a statement once for each of `rows`, all or nothing, and returns the number of rows that
+  /// it changed. Each is a value, a tuple, a struct or a `SqlArgs`. A struct's fields are bound by
+  /// name if the statement's parameters have names, and otherwise by position.
+  template <class Range>
+  std::int64_t execute_many(std::string_view sql, Range&& rows) {
+    Savepoint point(self());
+    const std::int64_t changed = self().execute_rows(sql, detail::RowSource::of(rows));
+    point.release();
+    return changed;
+  }
+
+  /// The first row. No row is an error, whose cause is `NoRows`.
   template <class T, class... Args>
-  T query_one(std::string_view sql, const Args&... args) {
-    std::optional<T> row = query_optional<T>(sql, args...);
-    if (!row) {
-      throw SqlError({DbError::Sql, "the query gave no row" + detail::in_statement(sql)});
-    }
+  detail::RowOf<T> query_one(std::string_view sql, const Args&... args) {
+    std::optional<detail::RowOf<T>> row = query_optional<T>(sql, args...);
+    if (!row) throw SqlError(detail::no_rows(sql));
     return std::move(*row);
   }
 
   /// The first row, if there is one.
   template <class T, class... Args>
-  std::optional<T> query_optional(std::string_view sql, const Args&... args) {
-    const detail::Params params{detail::to_param(args)...};
+  std::optional<detail::RowOf<T>> query_optional(std::string_view sql, const Args&... args) {
+    const auto params = detail::to_params(args...);
     const detail::CursorHandle cursor = self().start(sql, params, /*streaming=*/false);
-    std::optional<T> row = detail::next_row<T>(*cursor);
+    std::optional<detail::RowOf<T>> row = detail::next_row<T>(*cursor);
     cursor->finish();
     return row;
   }
 
   template <class T, class... Args>
-  std::vector<T> query_all(std::string_view sql, const Args&... args) {
-    const detail::Params params{detail::to_param(args)...};
+  std::vector<detail::RowOf<T>> query_all(std::string_view sql, const Args&... args) {
+    const auto params = detail::to_params(args...);
     const detail::CursorHandle cursor = self().start(sql, params, /*streaming=*/false);
     return detail::all_rows<T>(*cursor);
   }
@@ -60,11 +71,11 @@ class Queries {
   /// The rows one by one, in constant memory. The arguments are copied.
   template <class T, class... Args>
   Rows<T> query(std::string_view sql, const Args&... args) {
-    const detail::Params params{detail::to_param(args)...};
+    const auto params = detail::to_params(args...);
     return Rows<T>(self().start(sql, params, /*streaming=*/true));
   }
 
-  /// Runs `f()` or `f(connection)` all or nothing, and gives what it returns. A throw, which
+  /// Runs `f()` or `f(connection)` all or nothing, and returns its result. A throw, which
   /// passes through, or a returned `Result` that is an error undoes the work of `f` alone.
   /// Under the option `strict`, so does a `std::expected` with an error of any other type.
   template <class F>
@@ -92,8 +103,8 @@ class Queries {
   }
 
  private:
-  // `Self` provides start, begin_savepoint, release_savepoint, rollback_savepoint and
-  // rejects_own_error.
+  // `Self` provides start, execute_rows, begin_savepoint, release_savepoint, rollback_savepoint
+  // and rejects_own_error.
   friend Self;
   Queries() = default;
   Self& self() { return static_cast<Self&>(*this); }

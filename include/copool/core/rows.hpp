@@ -15,11 +15,11 @@ class Rows {
  public:
   class iterator {
    public:
-    using value_type = T;
+    using value_type = detail::RowOf<T>;
     using difference_type = std::ptrdiff_t;
 
-    T& operator*() const { return *rows_->row_; }
-    T* operator->() const { return &**this; }
+    value_type& operator*() const { return *rows_->row_; }
+    value_type* operator->() const { return &**this; }
     iterator& operator++() {
       rows_->advance();
       return *this;
@@ -50,7 +50,7 @@ class Rows {
   }
 
   detail::CursorHandle cursor_;
-  std::optional<T> row_;
+  std::optional<detail::RowOf<T>> row_;
 };
 
 }  // namespace copool

@@ -19,6 +19,11 @@ using Blob = std::vector<std::byte>;
 template <class T>
 struct ValueTraits;
 
+/// As a row type, reads the struct `T` by matching its field names to the column names. The query
+/// returns `T` itself.
+template <class T>
+struct ByName {};
+
 /// A parameter that is matched by name. Made by `named`.
 template <class T>
 struct Named {
@@ -26,7 +31,7 @@ struct Named {
   const T& value;
 };
 
-/// Gives `value` to the parameter `:name`, `@name` or `$name`. The sign may be left out.
+/// Binds `value` to the parameter `:name`, or on SQLite `@name` or `$name`. The sign is optional.
 template <class T>
 Named<T> named(std::string_view name, const T& value) {
   return {name, value};

@@ -1,9 +1,7 @@
 #pragma once
 
 #include <copool/core/queries.hpp>
-#include <copool/postgres/detail/copy_source.hpp>
 
-#include <iterator>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -15,8 +13,8 @@ namespace detail {
 class PgSession;
 }
 
-/// A PostgreSQL connection, as a closure sees it. The verbs are those of `Queries`, with the
-/// parameters `$1`, `$2` and so on, whose types the server infers unless the pool is `strict`.
+/// A PostgreSQL connection, as a closure sees it. Its methods are those of `Queries`, with the
+/// parameters `$1` or `:name`, whose types the server infers unless the pool is `strict`.
 ///
 /// A failed statement aborts the whole transaction; to carry on after one, run it in `savepoint`.
 class PgConnection : public Queries<PgConnection> {
@@ -27,21 +25,19 @@ class PgConnection : public Queries<PgConnection> {
   /// Runs any number of statements, without parameters, and stops at the first that fails.
   void execute_script(std::string_view sql);
 
-  /// Adds `rows` to a table with COPY, in constant memory, and gives their number. A row is a
+  /// Adds `rows` to a table with COPY, in constant memory, and returns their number. A row is a
   /// value, or a tuple or plain struct with a value for each of `columns`. Names are taken as they
   /// are, letter case included; `table` may begin with a schema and a dot.
   template <class Range>
   std::int64_t copy_in(std::string_view table, const std::vector<std::string>& columns,
                        Range&& rows) {
-    using Row = std::iter_value_t<decltype(std::begin(rows))>;
-    return copy_rows(table, columns, decltype(detail::fields_of<Row>())::size,
-                     [&](const detail::CopySink& sink) {
-                       for (auto&& row : rows) detail::copy_row<Row>(row, sink);
-                     });
+    static_assert(!detail::ArgumentPack<std::iter_value_t<decltype(std::begin(rows))>>,
+                  "copool: a row of copy_in is a value, a tuple or a plain struct.");
+    return copy_rows(table, columns, detail::RowSource::of(rows));
   }
 
   /// The `PGconn`, inside the call's transaction, for the rest of libpq. Read every result
-  /// before the next verb, and do not end the transaction or reset the connection.
+  /// before the next query, and do not end the transaction or reset the connection.
   pg_conn* native_handle();
 
  private:
@@ -52,8 +48,9 @@ class PgConnection : public Queries<PgConnection> {
   explicit PgConnection(detail::PgSession& session) : session_(session) {}
 
   detail::CursorHandle start(std::string_view sql, detail::Params params, bool streaming);
+  std::int64_t execute_rows(std::string_view sql, const detail::RowSource& rows);
   std::int64_t copy_rows(std::string_view table, const std::vector<std::string>& columns,
-                         std::size_t fields, const detail::CopySource& source);
+                         const detail::RowSource& rows);
   void begin_savepoint();
   void release_savepoint();
   void rollback_savepoint() noexcept;

@@ -13,7 +13,7 @@ namespace detail {
 class Session;
 }
 
-/// The SQLite connection that a closure is given. `Queries` has its query verbs and `savepoint`.
+/// The SQLite connection that a closure is given. `Queries` has its query methods and `savepoint`.
 class Connection : public Queries<Connection> {
  public:
   Connection(const Connection&) = delete;
@@ -39,6 +39,7 @@ class Connection : public Queries<Connection> {
   explicit Connection(detail::Session& session) : session_(session) {}
 
   detail::CursorHandle start(std::string_view sql, detail::Params params, bool streaming);
+  std::int64_t execute_rows(std::string_view sql, const detail::RowSource& rows);
   void begin_savepoint();
   void release_savepoint();
   void rollback_savepoint() noexcept;

@@ -1,21 +1,15 @@
 #include "postgres/connection/arguments.hpp"
 
-#include <copool/core/detail/cursor.hpp>
-#include <copool/core/error.hpp>
+#include "core/values/binding.hpp"
+#include "postgres/connection/array_text.hpp"
+#include "postgres/connection/type_oids.hpp"
 
+#include <boost/algorithm/hex.hpp>
 #include <limits>
 #include <utility>
 
 namespace copool::detail {
 namespace {
-
-// The built-in types' OIDs never change.
-constexpr Oid boolean_oid = 16;
-constexpr Oid bytea_oid = 17;
-constexpr Oid bigint_oid = 20;
-constexpr Oid integer_oid = 23;
-constexpr Oid double_oid = 701;
-constexpr Oid numeric_oid = 1700;
 
 template <class T>
 Oid type_of_number(T value, const Param& param) {
@@ -30,28 +24,75 @@ Oid type_of_number(T value, const Param& param) {
   }
 }
 
+/// The type of an array that holds all the items, or zero to leave it to the server.
+Oid type_of_items(Items items, bool typed) {
+  Oid widest = 0;
+  while (!items.empty()) {
+    const Param item = items.pop_front();
+    item.visit([&]<class T>(const T& value) {
+      if constexpr (std::same_as<T, Bytes>) {
+        widest = bytea_oid;
+      } else if constexpr (std::is_arithmetic_v<T>) {
+        if (typed && widest != numeric_oid) widest = type_of_number(value, item);
+      }
+    });
+  }
+  return array_type_of(widest);
+}
+
 }  // namespace
 
-PgArguments::PgArguments(std::span<const Param> params, std::string_view sql, bool typed)
-    : texts(params.size()), values(params.size()), lengths(params.size()), binary(params.size()) {
-  const auto refuse = [&](std::string_view problem) {
-    throw SqlError({DbError::Sql, std::string(problem) + in_statement(sql)});
-  };
-  if (sql.contains('\0')) refuse("the statement holds a NUL byte");
-  if (params.size() > std::numeric_limits<std::uint16_t>::max()) {
-    refuse("PostgreSQL takes at most 65535 parameters");
+std::string append_array(std::string& out, Items items) {
+  std::string problem;
+  out += '{';
+  while (!items.empty() && problem.empty()) {
+    const Param item = items.pop_front();
+    item.visit([&]<class T>(const T& value) {
+      if constexpr (std::is_arithmetic_v<T>) {
+        append_number(out, value);
+      } else if constexpr (std::same_as<T, std::string_view>) {
+        if (value.contains('\0')) problem = fmt::format("has an item that {}", text_with_nul);
+        append_element(out, value, utc_suffix(item));
+      } else if constexpr (std::same_as<T, Bytes>) {
+        std::string hex = "\\x";
+        const char* const bytes = reinterpret_cast<const char*>(value.data());
+        boost::algorithm::hex(bytes, bytes + value.size(), std::back_inserter(hex));
+        append_element(out, hex);
+      } else if constexpr (std::same_as<T, Items>) {
+        problem = append_array(out, value);
+      } else {
+        out += "NULL";  // an unbindable item makes its whole list unbindable
+      }
+    });
+    if (!items.empty()) out += ',';
   }
+  out += '}';
+  return problem;
+}
 
-  for (std::size_t i = 0; i < params.size(); ++i) {
+PgArguments::PgArguments(Params params, std::string_view sql, bool typed, bool backslash_escapes) {
+  if (sql.contains('\0')) refuse_arguments("the statement holds a NUL byte", sql);
+  if (needs_rewriting(params)) rewritten = rewrite_placeholders(sql, params, backslash_escapes);
+  const std::size_t count = rewritten.positions ? rewritten.positions->size() : params.size();
+  if (count > std::numeric_limits<std::uint16_t>::max()) {
+    refuse_arguments("PostgreSQL takes at most 65535 parameters", sql);
+  }
+  texts.resize(count);
+  values.resize(count);
+  lengths.resize(count);
+  binary.resize(count);
+
+  for (std::size_t i = 0; i < count; ++i) {
+    const std::size_t position = rewritten.positions ? (*rewritten.positions)[i] : i;
+    const Param& param = params[position];
     const auto fail = [&](std::string_view problem) {
-      refuse(fmt::format("parameter {} {}", i + 1, problem));
+      refuse_arguments(fmt::format("{} {}", describe(param, position), problem), sql);
     };
     const auto set_type = [&](Oid type) {
       types.resize(i + 1);
       types[i] = type;
     };
-    if (!params[i].name.empty()) fail("is named, but PostgreSQL takes $1, $2 and so on");
-    params[i].visit([&]<class T>(const T& value) {
+    param.visit([&]<class T>(const T& value) {
       if constexpr (std::same_as<T, Bytes>) {
         if (value.size() > std::numeric_limits<int>::max()) fail("is too large");
         values[i] = value.empty() ? "" : reinterpret_cast<const char*>(value.data());
@@ -59,12 +100,21 @@ PgArguments::PgArguments(std::span<const Param> params, std::string_view sql, bo
         binary[i] = 1;
         set_type(bytea_oid);
       } else if constexpr (std::same_as<T, std::string_view>) {
-        if (value.contains('\0')) fail("is text with a NUL byte, which needs a Blob");
-        values[i] = texts[i].assign(value).c_str();
+        if (value.contains('\0')) fail(text_with_nul);
+        values[i] = texts[i].assign(value).append(utc_suffix(param)).c_str();
+      } else if constexpr (std::same_as<T, Items>) {
+        if (const std::string problem = append_array(texts[i], value); !problem.empty()) {
+          fail(problem);
+        }
+        values[i] = texts[i].c_str();
+        // The operators of arrays, unlike those of their elements, need equal types on both sides.
+        if (const Oid type = type_of_items(value, typed && param.is_list())) set_type(type);
+      } else if constexpr (std::same_as<T, Unbindable>) {
+        fail(value.problem);
       } else if constexpr (!std::is_null_pointer_v<T>) {
         append_number(texts[i], value);
         values[i] = texts[i].c_str();
-        if (typed) set_type(type_of_number(value, params[i]));
+        if (typed) set_type(type_of_number(value, param));
       }
     });
   }

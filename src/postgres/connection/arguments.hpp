@@ -1,6 +1,7 @@
 #pragma once
 
 #include "postgres/connection/libpq.hpp"
+#include "postgres/connection/placeholders.hpp"
 
 #include <copool/core/detail/param.hpp>
 
@@ -29,12 +30,28 @@ void append_number(std::string& out, T value) {
   }
 }
 
+/// What follows the text of a time or a date, so that the session's time zone makes no difference.
+/// The types `timestamp` and `date` ignore the parts that they do not have.
+inline std::string_view utc_suffix(const Param& param) noexcept {
+  return param.type() == Param::Type::Time   ? "+00"
+         : param.type() == Param::Type::Date ? " 00:00:00+00"
+                                             : "";
+}
+
+inline constexpr std::string_view text_with_nul = "is text with a NUL byte, which needs a Blob";
+
+/// Appends the items as the text of an array. Returns what is wrong with them, if anything is.
+std::string append_array(std::string& out, Items items);
+
 /// Parameters as libpq takes them. Blobs go as binary `bytea`. Text has no stated type, so that a
-/// string also serves for a date, a UUID or JSON. Numbers and booleans have one if `typed`.
+/// string also serves for a date, a UUID or JSON. Numbers, booleans and lists of them have one if
+/// `typed`.
 struct PgArguments {
   /// Throws `SqlError` if a parameter cannot be sent.
-  PgArguments(std::span<const Param> params, std::string_view sql, bool typed);
+  PgArguments(Params params, std::string_view sql, bool typed, bool backslash_escapes);
 
+  /// Set if `sql` has lists or names, and so cannot be sent as it is.
+  RewrittenSql rewritten;
   std::vector<std::string> texts;
   std::vector<const char*> values;
   std::vector<int> lengths;

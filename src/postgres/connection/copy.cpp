@@ -1,5 +1,6 @@
 #include "postgres/connection/copy.hpp"
 
+#include "core/values/binding.hpp"
 #include "postgres/connection/arguments.hpp"
 #include "postgres/connection/socket_wait.hpp"
 #include "postgres/connection/sql_text.hpp"
@@ -49,6 +50,16 @@ void CopyWriter::add(std::span<const Param> row) {
         buffer_ += "\\N";
       } else if constexpr (std::same_as<T, std::string_view>) {
         add_text(value, field);
+        buffer_ += utc_suffix(row[field]);
+      } else if constexpr (std::same_as<T, Items>) {
+        if (row[field].is_list()) fail(field, "is a list: an array takes a std::vector");
+        std::string array;
+        if (const std::string problem = append_array(array, value); !problem.empty()) {
+          fail(field, problem);
+        }
+        add_text(array, field);
+      } else if constexpr (std::same_as<T, Unbindable>) {
+        fail(field, value.problem);
       } else if constexpr (std::same_as<T, Bytes>) {
         add_bytes(value);
       } else {
@@ -60,6 +71,10 @@ void CopyWriter::add(std::span<const Param> row) {
   if (buffer_.size() >= copy_chunk) flush();
 }
 
+void CopyWriter::fail(std::size_t field, std::string_view problem) const {
+  refuse_arguments(fmt::format("field {} of row {} {}", field + 1, rows_, problem), sql_);
+}
+
 void CopyWriter::add_text(std::string_view text, std::size_t field) {
   std::size_t plain_from = 0;
   for (std::size_t at = 0; at < text.size(); ++at) {
@@ -69,11 +84,7 @@ void CopyWriter::add_text(std::string_view text, std::size_t field) {
       case '\t': escape = "\\t"; break;
       case '\n': escape = "\\n"; break;
       case '\r': escape = "\\r"; break;
-      case '\0':
-        throw SqlError(
-            {DbError::Sql,
-             fmt::format("field {} of row {} is text with a NUL byte, which needs a Blob{}",
-                         field + 1, rows_, in_statement(sql_))});
+      case '\0': fail(field, text_with_nul);
       default: continue;
     }
     buffer_.append(text.substr(plain_from, at - plain_from)).append(escape);

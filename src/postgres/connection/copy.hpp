@@ -24,6 +24,7 @@ class CopyWriter {
   void flush();
 
  private:
+  [[noreturn]] void fail(std::size_t field, std::string_view problem) const;
   void add_text(std::string_view text, std::size_t field);
   void add_bytes(Bytes bytes);
 

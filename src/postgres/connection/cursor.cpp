@@ -1,29 +1,12 @@
 #include "postgres/connection/cursor.hpp"
 
 #include "postgres/connection/session.hpp"
-
-#include <spdlog/fmt/fmt.h>
+#include "postgres/connection/text_row.hpp"
 
 #include <charconv>
-#include <cmath>
 
 namespace copool::detail {
 namespace {
-
-/// Null unless the whole text is a `T`.
-template <class T>
-std::optional<T> parse(std::string_view text) {
-  T value{};
-  const char* const end = text.data() + text.size();
-  const auto [stop, problem] = std::from_chars(text.data(), end, value);
-  return problem == std::errc() && stop == end ? std::optional(value) : std::nullopt;
-}
-
-/// "12.00" as "12". A number with a real fraction stays as it is.
-std::string_view without_zero_fraction(std::string_view number) {
-  const std::size_t last = number.find_last_not_of('0');
-  return last != std::string_view::npos && number[last] == '.' ? number.substr(0, last) : number;
-}
 
 bool is_single_row(const PgResult& result) {
   return PQresultStatus(result.get()) == PGRES_SINGLE_TUPLE && PQnfields(result.get()) > 0;
@@ -40,6 +23,15 @@ void append_row(PGresult* rows, const PGresult* row) {
 }
 
 }  // namespace
+
+std::int64_t rows_changed(PGresult* result) {
+  const std::string_view tag = or_empty(PQcmdStatus(result));
+  if (tag.starts_with("SELECT") || tag.starts_with("FETCH") || tag.starts_with("MOVE")) return 0;
+  const std::string_view count = or_empty(PQcmdTuples(result));
+  std::int64_t rows = 0;
+  std::from_chars(count.data(), count.data() + count.size(), rows);
+  return rows;
+}
 
 PgResult PgCursor::receive() {
   if (received_all_) return nullptr;
@@ -97,97 +89,39 @@ void PgCursor::release() noexcept {
   session_.close(*this, std::move(error_));
 }
 
-std::int64_t PgCursor::changes() const {
-  const std::string_view tag = or_empty(PQcmdStatus(current_.get()));
-  if (tag.starts_with("SELECT") || tag.starts_with("FETCH") || tag.starts_with("MOVE")) return 0;
-  return parse<std::int64_t>(or_empty(PQcmdTuples(current_.get()))).value_or(0);
-}
-
 std::string_view PgCursor::column_name(int column) const {
   return or_empty(PQfname(current_.get(), column));
 }
 
-bool PgCursor::is_null(int column) const { return PQgetisnull(current_.get(), row_, column) == 1; }
-
-PgCursor::Type PgCursor::type_of(int column) const {
-  switch (PQftype(current_.get(), column)) {  // the built-in types' OIDs never change
-    case 16: return Type::Boolean;
-    case 17: return Type::Blob;
-    case 20:  // bigint, smallint, integer and oid
-    case 21:
-    case 23:
-    case 26: return Type::Integer;
-    case 700:
-    case 701: return Type::Float;
-    case 1700: return Type::Decimal;
-    default: return Type::Text;
+PgCell PgCursor::cell(int column) const {
+  const PGresult* const result = current_.get();
+  PgCell cell{.row = *this, .column = column, .oid = PQftype(result, column)};
+  if (PQgetisnull(result, row_, column) == 0) {
+    cell.value.emplace(PQgetvalue(result, row_, column),
+                       static_cast<std::size_t>(PQgetlength(result, row_, column)));
   }
-}
-
-std::string_view PgCursor::raw(int column) const {
-  if (is_null(column)) fail_on_null(column);
-  return {PQgetvalue(current_.get(), row_, column),
-          static_cast<std::size_t>(PQgetlength(current_.get(), row_, column))};
-}
-
-void PgCursor::mismatch(int column, std::string_view wanted) const {
-  const Type type = type_of(column);
-  const char* found = "a number";
-  if (type == Type::Boolean) found = "a boolean";
-  if (type == Type::Blob) found = "a blob";
-  if (type == Type::Text) found = "text";
-  fail(column, fmt::format("holds {}, but {} was asked for", found, wanted));
-}
-
-std::int64_t PgCursor::integer(int column) const {
-  const std::string_view value = raw(column);
-  std::optional<std::int64_t> number;
-  switch (type_of(column)) {
-    case Type::Boolean: return value == "t" ? 1 : 0;
-    case Type::Integer:
-    case Type::Decimal: number = parse<std::int64_t>(without_zero_fraction(value)); break;
-    case Type::Float:
-      if (const double x = real(column); x == std::trunc(x) && x >= -0x1p63 && x < 0x1p63) {
-        number = static_cast<std::int64_t>(x);
-      }
-      break;
-    default: mismatch(column, "an integer");
-  }
-  if (!number) fail(column, "holds a number that is not a 64-bit integer");
-  return *number;
-}
-
-double PgCursor::real(int column) const {
-  const std::string_view value = without_zero_fraction(raw(column));
-  const Type type = type_of(column);
-  if (type != Type::Integer && type != Type::Float && type != Type::Decimal) {
-    mismatch(column, "a floating-point number");
-  }
-  // A decimal fraction, such as an average, gives the nearest double. A whole number must be exact.
-  const std::optional<double> number = parse<double>(value);
-  const bool whole =
-      type != Type::Float && number && std::isfinite(*number) && !value.contains('.');
-  if (!number || (whole && fmt::format("{:.0f}", *number) != value)) {
-    fail(column, "holds a number that a double cannot represent");
-  }
-  return *number;
-}
-
-std::string_view PgCursor::text(int column) const {
-  const std::string_view value = raw(column);
-  if (type_of(column) != Type::Text) mismatch(column, "text");
-  return value;
+  return cell;
 }
 
 Bytes PgCursor::blob(int column) const {
-  const std::string_view value = raw(column);  // libpq ends it with a NUL
-  if (type_of(column) != Type::Blob) mismatch(column, "a blob");
-  std::size_t size = 0;
-  const std::unique_ptr<unsigned char, FreeWith<PQfreemem>> decoded(
-      PQunescapeBytea(reinterpret_cast<const unsigned char*>(value.data()), &size));
-  if (!decoded) throw std::bad_alloc();
-  const Bytes bytes = std::as_bytes(std::span(decoded.get(), size));
-  return blobs_.emplace_back(bytes.begin(), bytes.end());
+  return blobs_.emplace_back(decode_bytea(cell(column).bytea()));
+}
+
+std::shared_ptr<const ColumnReader> PgCursor::elements(int column) const {
+  if (!session_.has_ascii_safe_encoding()) {
+    fail(column, "cannot be read as an array in this client_encoding: use UTF8");
+  }
+  return std::make_shared<PgTextRow>(cell(column));
+}
+
+std::shared_ptr<const ColumnReader> PgCursor::copy_row() {
+  const auto row = std::make_shared<PgTextRow>(header());
+  for (int column = 0; column < columns(); ++column) row->add(cell(column));
+  return row;
+}
+
+void PgCursor::report_mistake(std::string_view problem) const {
+  session_.report_mistake(problem, sql_);
 }
 
 }  // namespace copool::detail

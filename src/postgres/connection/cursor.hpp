@@ -1,6 +1,6 @@
 #pragma once
 
-#include "postgres/connection/libpq.hpp"
+#include "postgres/connection/cell.hpp"
 
 #include <copool/core/detail/cursor.hpp>
 #include <copool/core/error.hpp>
@@ -11,6 +11,9 @@
 namespace copool::detail {
 
 class PgSession;
+
+/// The number of rows that the command of `result` changed.
+std::int64_t rows_changed(PGresult* result);
 
 /// The results of one statement, which the server sends as text.
 class PgCursor final : public Cursor {
@@ -23,29 +26,27 @@ class PgCursor final : public Cursor {
 
   bool next() override;
   void finish() override;
-  std::int64_t changes() const override;
-
-  int columns() const override { return PQnfields(current_.get()); }
-  bool is_null(int column) const override;
-  std::int64_t integer(int column) const override;
-  double real(int column) const override;
-  std::string_view text(int column) const override;
-  Bytes blob(int column) const override;
-
- private:
-  enum class Type : std::uint8_t { Boolean, Integer, Float, Decimal, Blob, Text };
+  std::int64_t changes() const override { return rows_changed(current_.get()); }
+  std::shared_ptr<const ColumnReader> copy_row() override;
 
   std::string_view sql() const override { return sql_; }
+  int columns() const override { return PQnfields(current_.get()); }
   std::string_view column_name(int column) const override;
+  ColumnType type(int column) const override { return cell(column).type(); }
+  std::int64_t integer(int column) const override { return cell(column).integer(); }
+  double real(int column) const override { return cell(column).real(); }
+  std::string_view text(int column) const override { return cell(column).text(); }
+  Bytes blob(int column) const override;
+  std::shared_ptr<const ColumnReader> elements(int column) const override;
+
+ private:
+  void report_mistake(std::string_view problem) const override;
   void release() noexcept override;
 
   /// The next result from the server; null at the end, or after an error, which is kept.
   PgResult receive();
   void throw_any_error();
-  Type type_of(int column) const;
-  /// Refuses NULL.
-  std::string_view raw(int column) const;
-  [[noreturn]] void mismatch(int column, std::string_view wanted) const;
+  PgCell cell(int column) const;
 
   PgSession& session_;
   const std::string sql_;

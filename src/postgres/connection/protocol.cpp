@@ -41,7 +41,9 @@ void PgProtocol::begin_call(const Caller& caller) noexcept {
 
 void PgProtocol::send(const Request& request, PgArguments arguments) {
   round_trip_ = {.sql = std::string(request.sql), .row_by_row = request.row_by_row};
-  const bool prepared = request.cache && find_prepared(arguments.types);
+  const std::string& text =
+      arguments.rewritten.text.empty() ? round_trip_.sql : arguments.rewritten.text;
+  const bool prepared = request.cache && find_prepared(text, arguments.types);
   round_trip_.statement = request.before.size() + (prepared ? 0 : 1);
   round_trip_.commands = round_trip_.statement + 1 + request.after.size();
   if (request.close_on == CloseOn::AnyFailure) round_trip_.close_from = 0;
@@ -59,9 +61,8 @@ void PgProtocol::send(const Request& request, PgArguments arguments) {
   };
   const bool sent =
       PQenterPipelineMode(pg) == 1 && send_all(request.before) &&
-      (prepared ||
-       PQsendPrepare(pg, name, round_trip_.sql.c_str(), static_cast<int>(arguments.types.size()),
-                     arguments.types.data()) == 1) &&
+      (prepared || PQsendPrepare(pg, name, text.c_str(), static_cast<int>(arguments.types.size()),
+                                 arguments.types.data()) == 1) &&
       PQsendQueryPrepared(pg, name, static_cast<int>(arguments.values.size()),
                           arguments.values.data(), arguments.lengths.data(),
                           arguments.binary.data(), /*resultFormat=*/0) == 1 &&
@@ -74,12 +75,12 @@ void PgProtocol::send(const Request& request, PgArguments arguments) {
   if (sent && round_trip_.statement == 0 && round_trip_.row_by_row) PQsetSingleRowMode(pg);
 }
 
-bool PgProtocol::find_prepared(std::span<const Oid> types) {
+bool PgProtocol::find_prepared(const std::string& text, std::span<const Oid> types) {
   if (exposed_ || !cache_.enabled()) return false;
   const std::uint64_t version = context_->schema_version;
   if (std::exchange(seen_schema_, version) != version) cache_.forget();
 
-  std::string key = round_trip_.sql + '\0';
+  std::string key = text + '\0';
   for (const Oid type : types) key.append(std::to_string(type)) += ',';
   if (const std::string* name = cache_.find(key)) {
     round_trip_.name = *name;

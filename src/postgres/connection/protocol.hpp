@@ -74,6 +74,8 @@ class PgProtocol {
   PGconn* connection() const noexcept { return connection_.get(); }
 
  private:
+  friend class PgBatch;
+
   /// The round trip whose results are awaited.
   struct RoundTrip {
     std::string sql;
@@ -96,7 +98,7 @@ class PgProtocol {
   };
 
   /// Picks the flight's `name`. True if the server already has that statement.
-  bool find_prepared(std::span<const Oid> types);
+  bool find_prepared(const std::string& text, std::span<const Oid> types);
   bool send_command(const char* command);
   void next_command();
   Result<PgResult> collect(const WaitLimit& limit = {});

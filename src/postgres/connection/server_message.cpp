@@ -1,5 +1,6 @@
 #include "postgres/connection/server_message.hpp"
 
+#include "postgres/connection/array_text.hpp"
 #include "postgres/connection/sql_text.hpp"
 
 #include <copool/core/detail/cursor.hpp>
@@ -21,6 +22,20 @@ void blank_quotation(std::string& message) {
   message.replace(open, close == open ? std::string::npos : close - open + 1, "\"...\"");
 }
 
+/// A bound value or an element of one, and the number of its parameter.
+using Secret = std::pair<std::string, std::size_t>;
+
+/// Adds `value` and its elements to `secrets`, if `message` holds them.
+void find_secrets(std::string_view message, const std::string& value, std::size_t number,
+                  bool may_be_array, std::vector<Secret>& secrets) {
+  if (message.contains(value)) secrets.emplace_back(value, number);
+  const auto elements = may_be_array ? parse_array(value) : std::nullopt;
+  if (!elements) return;
+  for (const ArrayElement& element : *elements) {
+    find_secrets(message, element.text, number, element.kind == ArrayElement::Kind::Array, secrets);
+  }
+}
+
 std::string replace_values(std::string_view message, const PGresult* result,
                            std::span<const std::string> values) {
   const auto splits_word = [&](std::size_t at) {
@@ -30,6 +45,11 @@ std::string replace_values(std::string_view message, const PGresult* result,
   const auto is_whole = [&](std::size_t at, std::size_t size) {
     return !splits_word(at) && !splits_word(at + size);
   };
+
+  std::vector<Secret> secrets;
+  for (std::size_t i = 0; i < values.size(); ++i) {
+    find_secrets(message, values[i], i + 1, /*may_be_array=*/true, secrets);
+  }
 
   std::string cleaned;
   for (std::size_t at = 0; at < message.size();) {
@@ -44,12 +64,12 @@ std::string replace_values(std::string_view message, const PGresult* result,
       }
     }
     std::size_t number = 0;
-    for (std::size_t i = 0; i < values.size(); ++i) {
-      const std::size_t size = values[i].size();
+    for (const auto& [secret, parameter] : secrets) {
+      const std::size_t size = secret.size();
       // A short value inside a longer word is chance, not an echo.
-      if (size > longest && rest.starts_with(values[i]) && (size >= 8 || is_whole(at, size))) {
+      if (size > longest && rest.starts_with(secret) && (size >= 8 || is_whole(at, size))) {
         longest = size;
-        number = i + 1;
+        number = parameter;
       }
     }
     longest = std::max<std::size_t>(longest, 1);
@@ -68,6 +88,16 @@ std::string copied_row(const PGresult* result) {
   if (line == std::string_view::npos) return "";
   const std::string_view rest = context.substr(line + lead.size());
   return fmt::format(" (at row {})", rest.substr(0, rest.find_first_not_of("0123456789")));
+}
+
+DbError::Cause cause_of(std::string_view sqlstate) noexcept {
+  using Cause = DbError::Cause;
+  if (sqlstate == "23505") return Cause::Unique;
+  if (sqlstate == "23503" || sqlstate == "23001") return Cause::ForeignKey;
+  if (sqlstate == "23502") return Cause::NotNull;
+  if (sqlstate == "23514") return Cause::Check;
+  if (sqlstate == "40001" || sqlstate == "40P01") return Cause::Serialization;
+  return Cause::Other;
 }
 
 }  // namespace
@@ -115,8 +145,10 @@ std::string server_text(const PGresult* result, const BoundValues& values) {
 }
 
 DbError server_error(const PGresult* result, std::string_view sql, const BoundValues& values) {
+  const std::string_view state = error_field(result, PG_DIAG_SQLSTATE);
   return DbError(DbError::Sql, server_text(result, values) + in_statement(sql))
-      .with_sqlstate(std::string(error_field(result, PG_DIAG_SQLSTATE)));
+      .with_sqlstate(std::string(state))
+      .with_cause(cause_of(state), std::string(error_field(result, PG_DIAG_CONSTRAINT_NAME)));
 }
 
 void log_warnings(PGconn* connection, const Log& log) noexcept {

@@ -22,7 +22,13 @@ PgSession::PgSession(PgEndpoint endpoint, const PgTarget& target)
       primary_version_(endpoint.primary_version),
       protocol_(std::move(endpoint.connection), context_),
       interrupter_(protocol_.connection()),
-      state_(protocol_.connection(), behind_pooler_) {}
+      state_(protocol_.connection(), behind_pooler_) {
+  // Only in this style can times be converted. A program that is not strict may rely on another.
+  if (context_->options.strict &&
+      !reported_setting(protocol_.connection(), "DateStyle").starts_with("ISO")) {
+    state_.set("DateStyle", "ISO");
+  }
+}
 
 Result<void> PgSession::initialise() {
   const std::string commands = state_.initial();

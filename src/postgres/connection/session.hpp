@@ -49,7 +49,8 @@ class PgSession {
   CursorHandle start(PgProtocol::Request request);
   void execute(std::string_view sql) { start({.sql = sql})->finish(); }
   void execute_script(std::string_view script);
-  std::int64_t copy_in(const std::string& sql, const CopySource& source);
+  std::int64_t execute_many(std::string_view sql, const RowSource& rows);
+  std::int64_t copy_in(const std::string& sql, const RowSource& rows);
   PGconn* expose();
   void begin_savepoint();
   void release_savepoint();
@@ -60,6 +61,13 @@ class PgSession {
 
   // For cursors.
   Result<PgResult> receive();
+  void report_mistake(std::string_view problem, std::string_view sql) const {
+    context_->strictness.report(problem, sql, now_.call.caller);
+  }
+  /// False for an encoding in which the second byte of a character can be a backslash.
+  bool has_ascii_safe_encoding() const noexcept {
+    return pg_valid_server_encoding_id(PQclientEncoding(protocol_.connection())) != 0;
+  }
   /// Destroys the cursor. `unreported` is an error that the closure never saw.
   void close(PgCursor& cursor, std::optional<DbError> unreported) noexcept;
 
@@ -72,7 +80,8 @@ class PgSession {
     bool has_snapshot = false;
     /// A statement may have sent a notification, which even a read-only transaction can commit.
     bool notifies = false;
-    bool copying = false;
+    /// The method whose range is being read. The range's code must not use the connection.
+    std::string_view reading_rows_for = {};
     /// The server may have committed some of the call without our hearing of it.
     bool outcome_unknown = false;
     /// A statement failed because its transaction was read-only.
@@ -101,7 +110,10 @@ class PgSession {
   // session_statements.cpp: the closure's steps.
   /// Gets the connection ready for the closure's next step, or throws the reason that it has none.
   void prepare_next_step();
-  void check(std::span<const Param> params, std::string_view sql) const;
+  void check(Params params, std::span<const std::size_t> used, std::string_view sql) const;
+  bool has_backslash_escapes();
+  /// Checks the arguments, and converts them for libpq.
+  PgArguments arguments_for(std::string_view sql, Params params);
   void enter_transaction(PgProtocol::Request& request, StatementKind kind);
   void prepare_without_transaction();
   /// Notes how a statement ended.

@@ -1,11 +1,12 @@
 // The steps that a closure takes on its connection.
 
 #include "core/errors.hpp"
+#include "core/values/binding.hpp"
+#include "postgres/connection/batch.hpp"
 #include "postgres/connection/copy.hpp"
 #include "postgres/connection/session.hpp"
 
 #include <algorithm>
-#include <charconv>
 
 namespace copool {
 namespace detail {
@@ -14,27 +15,48 @@ void PgSession::prepare_next_step() {
   if (now_.call.stop == nullptr) {
     throw SqlError({DbError::Interact, "a connection was used after its closure ended"});
   }
-  if (now_.copying) {
-    throw SqlError({DbError::Interact, "the rows of copy_in cannot use its connection"});
+  if (!now_.reading_rows_for.empty()) {
+    throw SqlError({DbError::Interact, fmt::format("the rows of {} cannot use its connection",
+                                                   now_.reading_rows_for)});
   }
   if (!cursors_.empty()) cursors_.back().detach();
   if (now_.call.stop->requested()) throw SqlError(call_stopped());
   if (std::optional<DbError> blocked = blocking_error()) throw SqlError(std::move(*blocked));
 }
 
-void PgSession::check(std::span<const Param> params, std::string_view sql) const {
+void PgSession::check(Params params, std::span<const std::size_t> used,
+                      std::string_view sql) const {
   // A client that has chosen another encoding means to send text that is not UTF-8.
   static const int utf8 = pg_char_to_encoding("UTF8");
   if (PQclientEncoding(protocol_.connection()) == utf8 ||
       std::ranges::any_of(params, &Param::from_character)) {
-    context_->strictness.check(params, sql, now_.call.caller);
+    context_->strictness.check(params, used, sql, now_.call.caller);
   }
+}
+
+bool PgSession::has_backslash_escapes() {
+  const char* const setting = "standard_conforming_strings";
+  if (state_.sets(setting) && !now_.began) execute("");  // the server then reports its new value
+  return reported_setting(protocol_.connection(), setting) == "off";
+}
+
+PgArguments PgSession::arguments_for(std::string_view sql, Params params) {
+  const auto has_items = [](const Param& param) {
+    return param.is_list() || param.type() == Param::Type::Array;
+  };
+  if (std::ranges::any_of(params, has_items) && !has_ascii_safe_encoding()) {
+    refuse_arguments("lists and arrays do not support this client_encoding: use UTF8", sql);
+  }
+  PgArguments arguments(params, sql, context_->options.strict,
+                        needs_rewriting(params) && has_backslash_escapes());
+  const auto& used = arguments.rewritten.positions;
+  check(params, used ? *used : std::span<const std::size_t>(), sql);
+  return arguments;
 }
 
 CursorHandle PgSession::start(PgProtocol::Request request) {
   prepare_next_step();
-  check(request.params, request.sql);
-  PgArguments arguments(request.params, request.sql, context_->options.strict);
+  PgArguments arguments = arguments_for(request.sql, request.params);
   if (now_.call.observer) now_.call.observer(request);
 
   const StatementKind kind = classify(request.sql);
@@ -89,10 +111,7 @@ void PgSession::prepare_without_transaction() {
 }
 
 void PgSession::execute_script(std::string_view script) {
-  const char* const setting = "standard_conforming_strings";
-  if (state_.sets(setting) && !now_.began) execute("");  // the server then reports its new value
-  const bool backslash_escapes = reported_setting(protocol_.connection(), setting) == "off";
-  for (const std::string_view statement : split_script(script, backslash_escapes)) {
+  for (const std::string_view statement : split_script(script, has_backslash_escapes())) {
     execute(statement);
   }
 }
@@ -130,41 +149,81 @@ void PgSession::close(PgCursor& cursor, std::optional<DbError> unreported) noexc
   cursors_.remove_if([&](const PgCursor& other) { return &other == &cursor; });
 }
 
-std::int64_t PgSession::copy_in(const std::string& sql, const CopySource& source) {
+std::int64_t PgSession::execute_many(std::string_view sql, const RowSource& rows) {
+  const bool by_name =
+      all_named(rows.fields()) && has_named_placeholders(sql, has_backslash_escapes());
+  PgBatch batch(protocol_, sql);
+  const auto flush = [&] {
+    Result<PgResult> done = batch.flush();
+    review(done);
+    return done;
+  };
+  std::int64_t count = 0;
+  std::int64_t changed = 0;
+  const auto add = [&](std::span<Param> row) {
+    if (now_.call.stop->requested()) throw SqlError(call_stopped());
+    if (by_name) name_as_fields(row, rows.fields());
+    try {
+      // The first row takes the usual path, which notes what the statement means for the session.
+      if (++count == 1 || now_.call.observer) {
+        const std::string_view reading = std::exchange(now_.reading_rows_for, {});
+        const CursorHandle cursor = start({.sql = sql, .params = row, .cache = true});
+        while (cursor->next()) {
+        }
+        changed += cursor->changes();
+        now_.reading_rows_for = reading;
+      } else {
+        batch.add(arguments_for(sql, row), count);
+      }
+    } catch (const SqlError& failure) {
+      throw SqlError(in_row(failure.error(), count));
+    }
+    if (batch.is_full()) or_throw(flush());
+  };
+
+  now_.reading_rows_for = "execute_many";
+  try {
+    rows.for_each(add);
+  } catch (...) {
+    now_.reading_rows_for = {};
+    std::ignore = flush();  // the connection is of no use until the results have been read
+    throw;
+  }
+  now_.reading_rows_for = {};
+  or_throw(flush());
+  return changed + batch.changes();
+}
+
+std::int64_t PgSession::copy_in(const std::string& sql, const RowSource& rows) {
   prepare_next_step();
   if (!now_.began || now_.pin) execute("");  // it carries the BEGIN
-  // In these, the second byte of a character can be a backslash, which must not be escaped.
-  if (pg_valid_server_encoding_id(PQclientEncoding(protocol_.connection())) == 0) {
+  if (!has_ascii_safe_encoding()) {
     throw SqlError({DbError::Sql, "copy_in does not support this client_encoding: use UTF8"});
   }
   Result<PgResult> result =
       protocol_.run(sql + std::string(now_.pin ? now_.pin->after_copy() : ""), sql);
   if (result) {
-    now_.copying = true;
+    now_.reading_rows_for = "copy_in";
     try {
       CopyWriter writer(protocol_.connection(), sql, *now_.call.stop);
-      source([&](Params row) {
-        check(row, sql);
+      rows.for_each([&](std::span<Param> row) {
+        check(row, {}, sql);
         writer.add(row);
       });
       writer.flush();
     } catch (...) {
-      now_.copying = false;
+      now_.reading_rows_for = {};
       const Result<PgResult> ended = protocol_.end_copy("the client gave up");
       if (!ended && protocol_.status() == PQTRANS_UNKNOWN) now_.fatal_error = ended.error();
       now_.failure = current_error("the rows of copy_in");
       throw;
     }
-    now_.copying = false;
+    now_.reading_rows_for = {};
     result = protocol_.end_copy();
   }
   review(result);
 
-  const PgResult done = or_throw(std::move(result));
-  const std::string_view count = or_empty(PQcmdTuples(done.get()));
-  std::int64_t rows = 0;
-  std::from_chars(count.data(), count.data() + count.size(), rows);
-  return rows;
+  return rows_changed(or_throw(std::move(result)).get());
 }
 
 PGconn* PgSession::expose() {
@@ -229,10 +288,14 @@ detail::CursorHandle PgConnection::start(std::string_view sql, detail::Params pa
   return session_.start({.sql = sql, .params = params, .cache = true, .row_by_row = streaming});
 }
 
+std::int64_t PgConnection::execute_rows(std::string_view sql, const detail::RowSource& rows) {
+  return session_.execute_many(sql, rows);
+}
+
 std::int64_t PgConnection::copy_rows(std::string_view table,
-                                     const std::vector<std::string>& columns, std::size_t fields,
-                                     const detail::CopySource& source) {
-  return session_.copy_in(detail::copy_statement(table, columns, fields), source);
+                                     const std::vector<std::string>& columns,
+                                     const detail::RowSource& rows) {
+  return session_.copy_in(detail::copy_statement(table, columns, rows.fields().size()), rows);
 }
 
 void PgConnection::begin_savepoint() { session_.begin_savepoint(); }

@@ -176,6 +176,13 @@ bool touches_search_path(std::string_view sql) {
   return is(lexer.verb(), "SET") && (is(lexer.next(), "SCHEMA") || is(lexer.next(), "SCHEMA"));
 }
 
+std::vector<std::string_view> split_tokens(std::string_view sql, bool backslash_escapes) {
+  std::vector<std::string_view> tokens;
+  Lexer lexer(sql, backslash_escapes);
+  for (std::string_view token; !(token = lexer.next()).empty();) tokens.push_back(token);
+  return tokens;
+}
+
 std::vector<std::string_view> split_script(std::string_view script, bool backslash_escapes) {
   if (script.starts_with("\xEF\xBB\xBF")) script.remove_prefix(3);
   std::vector<std::string_view> statements;

@@ -42,6 +42,9 @@ bool fires_deferred_triggers(std::string_view sql);
 /// Whether the statement may change which table a name stands for.
 bool touches_search_path(std::string_view sql);
 
+/// The words, quoted pieces and single signs of `sql`, without space and comments.
+std::vector<std::string_view> split_tokens(std::string_view sql, bool backslash_escapes);
+
 /// The statements of a script, without the empty ones. The server refuses a piece that holds two,
 /// so a mistake here gives an error, and never lets a statement past `classify`.
 /// `backslash_escapes` is for a server whose `standard_conforming_strings` is off.

@@ -1,5 +1,6 @@
 #include <copool/sqlite/connection.hpp>
 
+#include "sqlite/connection/execute_many.hpp"
 #include "sqlite/connection/session.hpp"
 
 namespace copool {
@@ -15,6 +16,10 @@ sqlite3* Connection::native_handle() noexcept { return session_.native_handle();
 detail::CursorHandle Connection::start(std::string_view sql, detail::Params params,
                                        bool streaming) {
   return session_.start(sql, params, /*copy=*/streaming);
+}
+
+std::int64_t Connection::execute_rows(std::string_view sql, const detail::RowSource& rows) {
+  return detail::execute_for_each(session_, sql, rows);
 }
 
 void Connection::begin_savepoint() { session_.transaction().begin_savepoint(); }

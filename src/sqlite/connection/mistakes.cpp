@@ -67,7 +67,7 @@ void MistakeChecks::check_prepared(std::string_view sql, Usage& usage) {
 
 void MistakeChecks::check_reprepared(sqlite3_stmt* statement, std::string_view sql) {
   // A column that the cached statement named may have been dropped or renamed.
-  if (sqlite3_stmt_status(statement, SQLITE_STMTSTATUS_REPREPARE, /*resetFlg=*/1) > 0) {
+  if (sqlite3_stmt_status(statement, SQLITE_STMTSTATUS_REPREPARE, /*resetFlg=*/0) > 0) {
     warn_of_name(quotes_.find_in_text(sql), sql);
   }
 }

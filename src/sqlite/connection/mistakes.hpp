@@ -27,9 +27,9 @@ class MistakeChecks {
   /// Call when a statement has been prepared.
   void check_prepared(std::string_view sql, Usage& usage);
   /// Call before each run of a statement.
-  void check_run(std::string_view sql, std::span<const Param> params) {
+  void check_run(std::string_view sql, Params params, std::span<const std::size_t> used = {}) {
     ++closure_.statements;
-    strictness_->check(params, sql, caller_);
+    strictness_->check(params, used, sql, caller_);
   }
   /// Call after the first step of a statement with double quotes.
   void check_reprepared(sqlite3_stmt* statement, std::string_view sql);

@@ -1,5 +1,6 @@
 #include "sqlite/connection/read_set.hpp"
 
+#include "sqlite/connection/list_table.hpp"
 #include "sqlite/connection/sql_text.hpp"
 
 namespace copool::detail {
@@ -8,8 +9,22 @@ namespace {
 /// A b-tree, as the number of its schema and its root page.
 using Tree = std::pair<int, std::int64_t>;
 
+/// The column of EXPLAIN in which a VOpen has the address of its virtual table.
+constexpr int table_column = 5;
+
+/// Whether the current row of `program` opens the table that holds a `list`.
+bool opens_list(const Inspector& inspector, sqlite3_stmt* program) {
+  const auto* table = reinterpret_cast<const char*>(sqlite3_column_text(program, table_column));
+  bool same = false;
+  inspector.run(fmt::format("EXPLAIN SELECT 1 FROM {}(NULL)", list_table), [&](Inspector::Row row) {
+    same |= table != nullptr && row[1] == "VOpen" && row[table_column] == table;
+  });
+  return same;
+}
+
 /// False if the statement also reads something that has no b-tree.
-bool add_trees(sqlite3* db, const std::string& sql, std::set<Tree>& trees) {
+bool add_trees(const Inspector& inspector, const std::string& sql, std::set<Tree>& trees) {
+  sqlite3* const db = inspector.handle();
   constexpr int opcode_column = 1;
   constexpr int root_column = 3;
   constexpr int schema_column = 4;
@@ -22,8 +37,8 @@ bool add_trees(sqlite3* db, const std::string& sql, std::set<Tree>& trees) {
   while ((code = sqlite3_step(program)) == SQLITE_ROW) {
     const unsigned char* const name = sqlite3_column_text(program, opcode_column);
     const std::string_view opcode = name != nullptr ? reinterpret_cast<const char*>(name) : "";
-    if (opcode.empty() || opcode == "VOpen" || opcode == "Pagecount" || opcode == "ReadCookie")
-      return false;
+    if (opcode.empty() || opcode == "Pagecount" || opcode == "ReadCookie") return false;
+    if (opcode == "VOpen" && !opens_list(inspector, program)) return false;
     if (opcode == "OpenRead" || opcode == "ReopenIdx") {
       trees.emplace(sqlite3_column_int(program, schema_column),
                     sqlite3_column_int64(program, root_column));
@@ -39,7 +54,7 @@ TableSet ReadSet::tables() {
   if (session_.handle_exposed()) return TableSet::everything();
   std::set<Tree> trees;
   for (const std::string& sql : statements_) {
-    if (!add_trees(session_.handle(), sql, trees)) return TableSet::everything();
+    if (!add_trees(session_.inspector(), sql, trees)) return TableSet::everything();
   }
 
   TableSet read;

@@ -1,5 +1,7 @@
 #include "sqlite/connection/session.hpp"
 
+#include "sqlite/connection/list_table.hpp"
+
 #include <unistd.h>
 
 #include <algorithm>
@@ -32,8 +34,9 @@ Session::Session(const OpenParameters& target)
   const bool uri = !target.query.empty();
   const int flags = target.flags | SQLITE_OPEN_NOMUTEX | SQLITE_OPEN_PRIVATECACHE |
                     SQLITE_OPEN_EXRESCODE | (uri ? SQLITE_OPEN_URI : 0);
-  const int code = sqlite3_open_v2(uri ? to_uri(target).c_str() : target.file.c_str(), &db_, flags,
-                                   target.vfs.empty() ? nullptr : target.vfs.c_str());
+  int code = sqlite3_open_v2(uri ? to_uri(target).c_str() : target.file.c_str(), &db_, flags,
+                             target.vfs.empty() ? nullptr : target.vfs.c_str());
+  if (code == SQLITE_OK) code = register_list_table(db_);
   if (code != SQLITE_OK) {
     DbError error = record(code, {});
     sqlite3_close(db_);

@@ -80,6 +80,8 @@ class Session {
   }
 
   CursorHandle start(std::string_view sql, std::span<const Param> params, bool copy);
+  /// Starts a statement that has ended again, with arguments that differ only in their values.
+  void restart(Statement& statement, Params params);
   /// `usage` is the statement's own, and grows if SQLite prepares it again.
   int step(sqlite3_stmt* statement, Usage& usage) {
     if (authorizer_.read_only) return sqlite3_step(statement);
@@ -134,6 +136,8 @@ class Session {
   int step_with_foreign_keys_watched(sqlite3_stmt* statement, Usage& usage, std::string_view sql);
   /// `sql` is the ATTACH, with its arguments.
   void check_attached(std::string_view sql);
+  /// A statement for `sql` from the cache, or a new one. It counts as running.
+  Statement& take_statement(std::string_view sql);
   /// Prepares the first statement of `sql`, and leaves the rest there. With `whole`, it is meant to
   /// be cached under that text.
   std::unique_ptr<Statement> prepare(std::string_view& sql, std::string_view whole = {});

@@ -1,5 +1,6 @@
 // What a failure of SQLite's means for the call and for the connection, and how it is worded.
 
+#include "sqlite/connection/cause.hpp"
 #include "sqlite/connection/integrity.hpp"
 #include "sqlite/connection/session.hpp"
 #include "sqlite/connection/sql_text.hpp"
@@ -87,9 +88,8 @@ DbError Session::record(int code, std::string_view sql, std::span<const Param> p
     message = fmt::format("{}{}: {}", target_.file.native(),
                           has_attached ? " or a database attached to it" : "", message);
   }
-  if (!sql.empty()) message += in_statement(sql);
-
-  DbError error = sqlite_error(code, std::move(message));
+  DbError error =
+      with_cause(sqlite_error(code, sql.empty() ? message : message + in_statement(sql)), message);
   if (other_file) {
     error = error.with_kind(DbError::Sql);
     if (attaching) return error;  // the transaction is as it was

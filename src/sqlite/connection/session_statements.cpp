@@ -66,29 +66,48 @@ std::unique_ptr<Statement> Session::prepare(std::string_view& sql, std::string_v
                                      std::move(usage));
 }
 
+Statement& Session::take_statement(std::string_view sql) {
+  if (Statement* const cached = statements_.take(sql)) return *cached;
+  check_text(sql);
+  const std::string text(sql);
+  std::string_view rest = skip_trivia(text);
+  if (rest.empty()) raise(DbError::Sql, "the SQL text holds no statement{}", in_statement(sql));
+
+  std::unique_ptr<Statement> fresh = prepare(rest, sql);
+  if (!skip_trivia(rest).empty()) {
+    raise(DbError::Sql, "a second statement follows the first: use execute_script{}",
+          in_statement(sql));
+  }
+  const bool keep = !fresh->usage().is_control;
+  return statements_.adopt(std::move(fresh), keep);
+}
+
 CursorHandle Session::start(std::string_view sql, std::span<const Param> params, bool copy) {
   check_may_run();
   authorizer_.saw_attach = false;
-  Statement* statement = statements_.take(sql);
-  if (statement == nullptr) {
-    check_text(sql);
-    const std::string text(sql);
-    std::string_view rest = skip_trivia(text);
-    if (rest.empty()) raise(DbError::Sql, "the SQL text holds no statement{}", in_statement(sql));
-
-    std::unique_ptr<Statement> fresh = prepare(rest, sql);
-    if (!skip_trivia(rest).empty()) {
-      raise(DbError::Sql, "a second statement follows the first: use execute_script{}",
-            in_statement(sql));
-    }
-    const bool keep = !fresh->usage().is_control;
-    statement = &statements_.adopt(std::move(fresh), keep);
-  }
+  Statement* statement = &take_statement(sql);
   CursorHandle cursor(*statement);
-  tables_.note_statement(sql);
+  if (std::ranges::any_of(params, &Param::is_list)) {
+    // The statement as it was written has served to report its errors and number its parameters.
+    const std::string rewritten = statement->parameters().rewrite_for_lists(params, sql);
+    statement = &take_statement(rewritten);
+    cursor = CursorHandle(*statement);
+    statement->set_written_as(sql);
+    tables_.note_statement(rewritten);
+  } else {
+    tables_.note_statement(sql);
+  }
   statement->bind(params, copy);
-  if (authorizer_.source != SqlSource::Pool) mistakes_.check_run(sql, params);
+  if (authorizer_.source != SqlSource::Pool) {
+    mistakes_.check_run(sql, params, statement->parameters().positions());
+  }
   return cursor;
+}
+
+void Session::restart(Statement& statement, Params params) {
+  check_may_run();
+  statement.rebind(params);
+  mistakes_.check_run(statement.sql(), params, statement.parameters().positions());
 }
 
 void Session::run_script(std::string_view sql) {

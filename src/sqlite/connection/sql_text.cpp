@@ -33,11 +33,6 @@ bool saved_with_crlf(std::string_view rest) {
   return false;
 }
 
-bool is_word_character(char c) {
-  return (c >= '0' && c <= '9') || (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c == '_' ||
-         c == '$' || static_cast<unsigned char>(c) >= 0x80;
-}
-
 std::string quote_with(char mark, std::string_view text) {
   std::string quoted(1, mark);
   for (const char c : text) quoted.append(c == mark ? 2 : 1, c);
@@ -45,6 +40,11 @@ std::string quote_with(char mark, std::string_view text) {
 }
 
 }  // namespace
+
+bool is_name_character(char c) noexcept {
+  return (c >= '0' && c <= '9') || (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c == '_' ||
+         c == '$' || static_cast<unsigned char>(c) >= 0x80;
+}
 
 std::string_view skip_trivia(std::string_view sql) {
   constexpr auto byte_order_mark = "\xEF\xBB\xBF"sv;
@@ -86,7 +86,7 @@ std::string_view take_token(std::string_view& sql) {
   } else if (from.front() == '[') {
     sql = past(sql, "]", 1);
   } else {
-    const auto word = std::ranges::find_if_not(sql, is_word_character) - sql.begin();
+    const auto word = std::ranges::find_if_not(sql, is_name_character) - sql.begin();
     sql.remove_prefix(std::max<std::size_t>(static_cast<std::size_t>(word), 1));
   }
   return from.substr(0, from.size() - sql.size());
@@ -111,6 +111,8 @@ std::string redact(std::string message, std::span<const Param> params) {
       // SQLite doubles the quotes in what it quotes, so only the part before one is compared.
       if constexpr (std::same_as<T, std::string_view>) {
         return value.contains(part.substr(0, part.find('\'')));
+      } else if constexpr (std::same_as<T, Items>) {
+        return value.packed().contains(part.substr(0, part.find('\'')));
       } else {
         return false;
       }

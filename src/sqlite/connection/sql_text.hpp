@@ -15,6 +15,9 @@ std::string_view skip_trivia(std::string_view sql);
 /// and stays, unless the script's own lines end that way.
 std::string with_plain_line_ends(std::string_view script);
 
+/// Whether the character can be part of an unquoted name.
+bool is_name_character(char c) noexcept;
+
 /// Takes the next word, quoted name, string or other character from `sql`. Empty at the end.
 std::string_view take_token(std::string_view& sql);
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "sqlite/connection/authorizer.hpp"
+#include "sqlite/connection/parameters.hpp"
 
 #include <copool/core/detail/cursor.hpp>
 
@@ -27,20 +28,27 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
   Statement(Session& session, Prepared prepared, std::string_view sql, Usage usage);
 
   /// Binds without copying, unless `copy`: then `params` need not outlive this call.
-  void bind(std::span<const Param> params, bool copy);
+  void bind(Params params, bool copy);
+  /// Resets the statement, and binds arguments that differ from the last only in their values.
+  void rebind(Params params);
+  Parameters& parameters() noexcept { return parameters_; }
 
   bool next() override;
   void finish() override;
   std::int64_t changes() const override;
 
   int columns() const override;
-  bool is_null(int column) const override;
+  std::string_view column_name(int column) const override;
+  ColumnType type(int column) const override;
   std::int64_t integer(int column) const override;
   double real(int column) const override;
   std::string_view text(int column) const override;
   Bytes blob(int column) const override;
 
-  std::string_view sql() const override { return sql_; }
+  /// The text that the user wrote.
+  std::string_view sql() const override { return written_as_.empty() ? sql_ : written_as_; }
+  /// For a statement whose text copool has changed.
+  void set_written_as(std::string_view sql) { written_as_ = sql; }
   const Usage& usage() const noexcept { return usage_; }
   using Cursor::revoke;
 
@@ -48,24 +56,18 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
   friend class StatementCache;
 
   sqlite3_value* value(int column) const;
-  void read_numbering();
-  int index_at(std::size_t position) const;
-  int index_of(std::string_view name) const;
-  void bind_one(int index, std::size_t position, const Param& given);
-  [[noreturn]] void wrong_type(int column, std::string_view wanted) const;
-  std::string_view column_name(int column) const override;
+  void bind_all(Params params);
+  void report_mistake(std::string_view problem) const override;
   void release() noexcept override;
 
   Session& session_;
   const Prepared prepared_;
   const std::string sql_;
+  std::string written_as_;
   Usage usage_;
-  /// If the parameters are `$1` to `$n` in another order: SQLite's index for each.
-  std::vector<int> index_by_number_;
-  /// They have numbers in their names, but bind in another order.
-  bool misnumbered_ = false;
+  Parameters parameters_{prepared_.get(), sql_};
   bool stepped_ = false;
-  std::span<const Param> params_;
+  Params params_;
   std::vector<Param> copies_;
   std::int64_t changes_before_ = 0;
   bool cached_ = false;

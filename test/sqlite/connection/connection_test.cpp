@@ -106,7 +106,7 @@ TEST_F(ConnectionTest, AValueThatDoesNotFitIsAnErrorThatNamesTheColumn) {
   EXPECT_TRUE(fails(read_as<double>("SELECT 9007199254740993"), DbError::Sql, "exactly"));
   EXPECT_TRUE(fails(read_as<float>("SELECT 1e300"), DbError::Sql, "too large"));
   EXPECT_TRUE(fails(read_as<std::string>("SELECT x'00'"), DbError::Sql, "a blob where text"));
-  EXPECT_TRUE(fails(read_as<int>("SELECT 1, 2 FROM t"), DbError::Sql, "gives 2 column(s)"));
+  EXPECT_TRUE(fails(read_as<int>("SELECT 1, 2 FROM t"), DbError::Sql, "returns 2 column(s)"));
 }
 
 TEST_F(ConnectionTest, NamedParametersMatchInAnyOrder) {

@@ -1,43 +1,51 @@
 #pragma once
 
-#include <copool/core/detail/param.hpp>
+#include <copool/core/detail/column_reader.hpp>
+#include <copool/core/error.hpp>
 
 #include <cstdint>
-#include <string>
-#include <string_view>
+#include <vector>
 
 namespace copool::detail {
 
 class CursorHandle;
+struct RowHeader;
+
+/// One value of a row type, whose nested rows are flattened.
+struct FieldName {
+  /// Empty unless it is a field of a struct whose names are known.
+  std::string_view name;
+  /// The position of the first value of that struct, and the number of its values.
+  int first = 0;
+  int count = 0;
+};
+
+/// What a row type needs of a result's columns. Its address identifies it.
+struct RowShape {
+  std::span<const FieldName> fields;
+  bool by_name = false;
+};
 
 /// A running statement, as each database provides it. Failures throw `SqlError`.
-class Cursor {
+class Cursor : public ColumnReader {
  public:
-  Cursor() = default;
-  Cursor(const Cursor&) = delete;
-  Cursor& operator=(const Cursor&) = delete;
-
-  /// Moves to the next row; false at the end.
+  /// Moves to the next row; false at the end. The columns are known from the first call on.
   virtual bool next() = 0;
   /// Ends the statement without reading further rows, and reports any late failure.
   virtual void finish() = 0;
-  /// The rows that the statement changed, once `next` has given false.
+  /// The rows that the statement changed, once `next` has returned false.
   virtual std::int64_t changes() const = 0;
+  /// A copy of the current row. By default it converts its values as SQLite's statements do.
+  virtual std::shared_ptr<const ColumnReader> copy_row();
 
-  virtual int columns() const = 0;
-  virtual bool is_null(int column) const = 0;
-  /// These refuse NULL and a value of another type. Views last until `next`.
-  virtual std::int64_t integer(int column) const = 0;
-  virtual double real(int column) const = 0;
-  virtual std::string_view text(int column) const = 0;
-  virtual Bytes blob(int column) const = 0;
+  /// Checks that the columns fit `shape`. If that is by name, returns the column of each field.
+  const int* match(const RowShape& shape) {
+    if (matched_ != &shape) match_columns(shape);
+    return column_of_field_.data();
+  }
 
-  /// An integer from `min` to `max`.
-  std::int64_t integer_within(int column, std::int64_t min, std::int64_t max) const;
-  Blob copy_blob(int column) const;
-  void expect_columns(int count) const;
-
-  /// A statement that gave as many rows on its last two runs, as a page does, will likely again.
+  /// A statement that returned as many rows on its last two runs, as a page does, will likely
+  /// again.
   std::size_t likely_rows() const noexcept { return repeated_ ? last_rows_ : 1; }
   void note_rows(std::size_t count) noexcept {
     constexpr std::size_t most = 1024;
@@ -45,27 +53,30 @@ class Cursor {
     last_rows_ = count;
   }
 
-  /// Throw an `Sql` error that names the statement, and the column.
-  [[noreturn]] void fail(std::string_view problem) const;
-  [[noreturn]] void fail(int column, std::string_view problem) const;
-
  protected:
   ~Cursor() = default;
 
-  [[noreturn]] void fail_on_null(int column) const;
-
+  /// The statement and the column names, for copies of its rows to share.
+  const std::shared_ptr<const RowHeader>& header();
+  /// A cursor that is run again must call this if its columns may have changed.
+  void forget_columns() noexcept;
   /// Takes the cursor from a handle that has outlived its closure. Using that handle then throws.
   void revoke() noexcept;
 
  private:
   friend CursorHandle;
 
-  virtual std::string_view sql() const = 0;
-  virtual std::string_view column_name(int column) const = 0;
-  /// Gives the statement back to its connection.
+  /// Applies the option `strict` to a likely mistake: throws, or logs a warning.
+  virtual void report_mistake(std::string_view problem) const = 0;
+  /// Returns the statement to its connection.
   virtual void release() noexcept = 0;
 
+  void match_columns(const RowShape& shape);
+
   CursorHandle* handle_ = nullptr;
+  const RowShape* matched_ = nullptr;
+  std::vector<int> column_of_field_;
+  std::shared_ptr<const RowHeader> header_;
   std::size_t last_rows_ = 0;
   bool repeated_ = false;
 };
@@ -89,7 +100,7 @@ class CursorHandle {
   Cursor* cursor_ = nullptr;
 };
 
-/// ` (in "SELECT ...")`, on one line and cut to a readable length, for the end of a message.
-std::string in_statement(std::string_view sql);
+/// The error of a `query_one` that found nothing.
+DbError no_rows(std::string_view sql);
 
 }  // namespace copool::detail

@@ -1,36 +1,59 @@
 #pragma once
 
-#include <copool/core/value.hpp>
-
-#include <concepts>
+#include <cstddef>
 #include <cstdint>
-#include <initializer_list>
-#include <optional>
 #include <span>
 #include <string>
-#include <type_traits>
+#include <string_view>
 
 namespace copool::detail {
 
 using Bytes = std::span<const std::byte>;
 
-template <class T>
-inline constexpr bool is_optional = false;
-template <class T>
-inline constexpr bool is_optional<std::optional<T>> = true;
+class Param;
 
-/// Not `signed char` or `unsigned char`, which are the 8-bit integers.
-template <class T>
-concept Character = std::same_as<T, char> || std::same_as<T, wchar_t> || std::same_as<T, char8_t> ||
-                    std::same_as<T, char16_t> || std::same_as<T, char32_t>;
+/// The items of a list or an array, packed into one string.
+class Items {
+ public:
+  explicit Items(std::string_view packed) noexcept : packed_(packed) {}
 
-template <class T>
-concept HasValueTraits = requires { typename ValueTraits<T>::Stored; };
+  bool empty() const noexcept { return packed_.empty(); }
+  /// Removes the first item and returns it. It views the packed string.
+  Param pop_front() noexcept;
+  /// Holds the text of each item unchanged.
+  std::string_view packed() const noexcept { return packed_; }
+
+ private:
+  std::string_view packed_;
+};
+
+/// Stands for a value that no database can take. The error is raised when it is bound, since only
+/// then are the statement and the parameter known.
+struct Unbindable {
+  /// Follows "parameter 1".
+  std::string_view problem;
+};
 
 /// One argument of a statement, with its type erased. A `std::variant` would cost every user's file
 /// a good part of what copool adds to its compile time.
 class Param {
  public:
+  /// `Time` and `Date` are text, in SQLite's format and in UTC.
+  enum class Type : std::uint8_t {
+    Null,
+    Boolean,
+    Integer,
+    Natural,
+    Real,
+    Text,
+    Time,
+    Date,
+    Binary,
+    List,
+    Array,
+    Unbindable
+  };
+
   explicit Param(std::nullptr_t) noexcept {}
   explicit Param(bool value) noexcept : type_(Type::Boolean), number_{.boolean = value} {}
   explicit Param(std::int64_t value) noexcept : type_(Type::Integer), number_{.integer = value} {}
@@ -39,38 +62,57 @@ class Param {
   explicit Param(std::string_view value) noexcept : type_(Type::Text), viewed_(value) {}
   explicit Param(Bytes value) noexcept
       : type_(Type::Binary), viewed_(reinterpret_cast<const char*>(value.data()), value.size()) {}
+  explicit Param(Unbindable value) noexcept : type_(Type::Unbindable), viewed_(value.problem) {}
+  /// Owns `chars`. A `List` or an `Array` starts with none.
+  explicit Param(Type type, std::string chars = {}) noexcept
+      : type_(type), owned_(std::move(chars)) {}
+
+  Type type() const noexcept { return type_; }
+  bool is_list() const noexcept { return type_ == Type::List; }
 
   /// Copies the text or bytes that it views.
   void own() {
     if (owned_.empty()) owned_ = viewed_;
   }
+  /// Adds a copy of `item` to a `List` or an `Array`.
+  void push_back(const Param& item);
 
-  /// Calls `f` with the value, as the type that it was made from.
+  /// Calls `f` with a `nullptr`, `bool`, `std::int64_t`, `std::uint64_t`, `double`,
+  /// `std::string_view`, `Bytes`, `Items` or `Unbindable`.
   template <class F>
   auto visit(F&& f) const {
-    const std::string_view chars = owned_.empty() ? viewed_ : owned_;
     switch (type_) {
       case Type::Boolean: return f(number_.boolean);
       case Type::Integer: return f(number_.integer);
       case Type::Natural: return f(number_.natural);
       case Type::Real: return f(number_.real);
-      case Type::Text: return f(chars);
+      case Type::Text:
+      case Type::Time:
+      case Type::Date: return f(chars());
       case Type::Binary:
-        return f(Bytes(reinterpret_cast<const std::byte*>(chars.data()), chars.size()));
+        return f(Bytes(reinterpret_cast<const std::byte*>(chars().data()), chars().size()));
+      case Type::List:
+      case Type::Array: return f(items());
+      case Type::Unbindable: return f(Unbindable{chars()});
       case Type::Null: break;
     }
     return f(nullptr);
   }
+  /// Of a `List` or an `Array`.
+  Items items() const noexcept { return Items(chars()); }
 
   /// Empty for a positional parameter.
   std::string_view name;
+  /// It is a field of a struct, so the statement need not use it.
+  bool from_field = false;
   /// It was made from a character, such as 'A', and holds that character's code.
   bool from_character = false;
   /// It was made from an integer type whose every value fits 32 signed bits.
   bool from_int = false;
 
  private:
-  enum class Type : std::uint8_t { Null, Boolean, Integer, Natural, Real, Text, Binary };
+  friend Items;
+
   union Number {
     bool boolean;
     std::int64_t integer;
@@ -78,58 +120,14 @@ class Param {
     double real;
   };
 
+  std::string_view chars() const noexcept { return owned_.empty() ? viewed_ : owned_; }
+
   Type type_ = Type::Null;
   Number number_{};
   std::string_view viewed_;
   std::string owned_;
 };
 
-using Params = std::initializer_list<Param>;
-
-template <class T>
-Param to_param(const T& value) {
-  if constexpr (HasValueTraits<T>) {
-    const typename ValueTraits<T>::Stored& stored = ValueTraits<T>::to_sql(value);
-    Param param = to_param(stored);
-    param.own();
-    return param;
-  } else if constexpr (is_optional<T>) {
-    return value ? to_param(*value) : Param(nullptr);
-  } else if constexpr (std::same_as<T, std::nullptr_t> || std::same_as<T, std::nullopt_t>) {
-    return Param(nullptr);
-  } else if constexpr (std::same_as<T, bool>) {
-    return Param(value);
-  } else if constexpr (Character<T>) {
-    Param param(static_cast<std::int64_t>(value));
-    param.from_character = true;
-    return param;
-  } else if constexpr (std::integral<T> && sizeof(T) <= (std::is_signed_v<T> ? 4 : 2)) {
-    Param param(std::int64_t{value});
-    param.from_int = true;
-    return param;
-  } else if constexpr (std::signed_integral<T>) {
-    return Param(std::int64_t{value});
-  } else if constexpr (std::unsigned_integral<T>) {
-    return Param(std::uint64_t{value});
-  } else if constexpr (std::floating_point<T>) {
-    return Param(static_cast<double>(value));
-  } else if constexpr (std::same_as<T, const char*> || std::same_as<T, char*>) {
-    return value ? Param(std::string_view(value)) : Param(nullptr);
-  } else if constexpr (std::convertible_to<const T&, std::string_view>) {
-    return Param(std::string_view(value));
-  } else {
-    static_assert(std::convertible_to<const T&, Bytes>,
-                  "copool: this type cannot be a parameter. Use an integer, bool, double, string, "
-                  "Blob or std::optional of these, or specialise copool::ValueTraits.");
-    return Param(Bytes(value));
-  }
-}
-
-template <class T>
-Param to_param(const Named<T>& argument) {
-  Param param = to_param(argument.value);
-  param.name = argument.name;
-  return param;
-}
+using Params = std::span<const Param>;
 
 }  // namespace copool::detail

@@ -1,114 +1,123 @@
 #pragma once
 
-#include <copool/core/detail/cursor.hpp>
+// How a cursor's rows become values of a row type.
 
-#include <boost/pfr/core.hpp>
-#include <cmath>
-#include <limits>
-#include <tuple>
-#include <utility>
+#include <copool/core/detail/fields.hpp>
+#include <copool/core/sql_row.hpp>
+
 #include <vector>
 
 namespace copool::detail {
 
 template <class T>
-T read_value(const Cursor& row, int column) {
-  using Limits = std::numeric_limits<T>;
-  if constexpr (HasValueTraits<T>) {
-    return ValueTraits<T>::from_sql(read_value<typename ValueTraits<T>::Stored>(row, column));
-  } else if constexpr (is_optional<T>) {
-    if (row.is_null(column)) return std::nullopt;
-    return read_value<typename T::value_type>(row, column);
-  } else if constexpr (std::same_as<T, bool>) {
-    return row.integer_within(column, 0, 1) == 1;
-  } else if constexpr (std::same_as<T, std::int64_t>) {
-    return row.integer(column);
-  } else if constexpr (std::integral<T>) {
-    constexpr std::int64_t max = Limits::digits < 64 ? static_cast<std::int64_t>(Limits::max())
-                                                     : std::numeric_limits<std::int64_t>::max();
-    return static_cast<T>(row.integer_within(column, Limits::min(), max));
-  } else if constexpr (std::floating_point<T>) {
-    const double value = row.real(column);
-    if (std::isfinite(value) && std::abs(value) > Limits::max()) {
-      row.fail(column, "holds a number that is too large for the type asked for");
-    }
-    return static_cast<T>(value);
-  } else if constexpr (std::same_as<T, std::string>) {
-    return std::string(row.text(column));
-  } else {
-    static_assert(std::same_as<T, Blob>,
-                  "copool: this type cannot be a column. Use an integer, bool, double, std::string "
-                  "(a view would dangle), Blob or std::optional of these, or specialise "
-                  "copool::ValueTraits.");
-    return row.copy_blob(column);
-  }
-}
-
-template <class... Fields>
-struct FieldList {
-  static constexpr int size = sizeof...(Fields);
-
-  template <class T>
-  static T read(const Cursor& row) {
-    return [&]<int... Column>(std::integer_sequence<int, Column...>) {
-      return T{read_value<std::remove_cv_t<Fields>>(row, Column)...};
-    }(std::make_integer_sequence<int, size>{});
-  }
+struct RowTraits {
+  using Row = T;
+  static constexpr bool by_name = false;
 };
 
-/// The column types of a row of type `T`: a value, a tuple or a plain struct.
 template <class T>
-constexpr auto fields_of() {
-  if constexpr (HasValueTraits<T>) {
-    return FieldList<T>{};
-  } else if constexpr (requires { sizeof(std::tuple_size<T>); }) {
-    return []<std::size_t... I>(std::index_sequence<I...>) {
-      return FieldList<std::tuple_element_t<I, T>...>{};
-    }(std::make_index_sequence<std::tuple_size_v<T>>{});
-  } else if constexpr (std::is_aggregate_v<T>) {
-    return []<std::size_t... I>(std::index_sequence<I...>) {
-      return FieldList<boost::pfr::tuple_element_t<I, T>...>{};
-    }(std::make_index_sequence<boost::pfr::tuple_size_v<T>>{});
+struct RowTraits<ByName<T>> {
+  static_assert(all_named(field_names<T>),
+                "copool: ByName needs a plain struct without ValueTraits, whose fields are values "
+                "or other such structs, and are not references.");
+  using Row = T;
+  static constexpr bool by_name = true;
+};
+
+/// What a query returns for the row type `T`.
+template <class T>
+using RowOf = typename RowTraits<T>::Row;
+
+template <class T>
+inline constexpr RowShape row_shape{field_names<RowOf<T>>, RowTraits<T>::by_name};
+
+/// Stands in for the table of each value's column, when they are matched by position.
+struct InOrder {
+  constexpr int operator[](int value) const noexcept { return value; }
+};
+
+/// Reads a `T` from the columns `columns[First]` and on.
+template <class T, int First, bool IsRow = Nested<T>, class Columns>
+T read_fields(const ColumnReader& row, Columns columns) {
+  if constexpr (IsRow) {
+    static_assert(!RowTraits<T>::by_name,
+                  "copool: ByName must be the whole row type, not a part of one.");
+    return [&]<std::size_t... I>(std::index_sequence<I...>) {
+      return T{detail::read_fields<FieldType<I, T>, First + values_before<T, I>>(row, columns)...};
+    }(FieldIndexes<T>{});
+  } else if constexpr (OptionalNested<T>) {
+    for (int value = First; value < First + detail::value_count<T>(); ++value) {
+      if (!row.is_null(columns[value])) {
+        return detail::read_fields<typename T::value_type, First>(row, columns);
+      }
+    }
+    return std::nullopt;
   } else {
-    return FieldList<T>{};
+    return detail::read_value<T>(row, columns[First]);
   }
 }
 
+/// Checks the columns, and returns what `read_row` needs to find them.
 template <class T>
-T read_row(const Cursor& cursor) {
-  using Fields = decltype(fields_of<T>());
-  if constexpr (std::same_as<Fields, FieldList<T>>) {
-    return read_value<T>(cursor, 0);
+auto match_columns(Cursor& cursor) {
+  if constexpr (RowTraits<T>::by_name) {
+    return cursor.match(row_shape<T>);
   } else {
-    return Fields::template read<T>(cursor);
+    if constexpr (!std::same_as<T, SqlRow>) cursor.match(row_shape<T>);
+    return InOrder{};
   }
 }
 
-/// Moves to the next row. A wrong count of columns is an error even if there is none.
+template <class Row, class Columns>
+Row read_row(Cursor& cursor, Columns columns) {
+  if constexpr (std::same_as<Row, SqlRow>) {
+    return SqlRow(cursor.copy_row());
+  } else {
+    return detail::read_fields<Row, 0, Composite<Row>>(cursor, columns);
+  }
+}
+
+/// Columns that do not fit `T` are an error even if there is no row.
 template <class T>
-bool advance(Cursor& cursor) {
+std::optional<RowOf<T>> next_row(Cursor& cursor) {
   const bool found = cursor.next();
-  cursor.expect_columns(decltype(fields_of<T>())::size);
-  return found;
+  const auto columns = detail::match_columns<T>(cursor);
+  if (!found) return std::nullopt;
+  return std::optional<RowOf<T>>(std::in_place, detail::read_row<RowOf<T>>(cursor, columns));
 }
 
 template <class T>
-std::optional<T> next_row(Cursor& cursor) {
-  if (!detail::advance<T>(cursor)) return std::nullopt;
-  return std::optional<T>(std::in_place, read_row<T>(cursor));
-}
-
-template <class T>
-std::vector<T> all_rows(Cursor& cursor) {
-  std::vector<T> rows;
-  if (detail::advance<T>(cursor)) {
+std::vector<RowOf<T>> all_rows(Cursor& cursor) {
+  std::vector<RowOf<T>> rows;
+  const bool found = cursor.next();
+  const auto columns = detail::match_columns<T>(cursor);
+  if (found) {
     rows.reserve(cursor.likely_rows());
     do {
-      rows.push_back(read_row<T>(cursor));
+      rows.push_back(detail::read_row<RowOf<T>>(cursor, columns));
     } while (cursor.next());
   }
   cursor.note_rows(rows.size());
   return rows;
 }
+
+template <class T>
+constexpr bool contains_value_traits() {
+  if constexpr (HasValueTraits<T>) {
+    return true;
+  } else if constexpr (Composite<T>) {
+    return []<std::size_t... I>(std::index_sequence<I...>) {
+      return (detail::contains_value_traits<FieldType<I, T>>() || ...);
+    }(FieldIndexes<T>{});
+  } else if constexpr (is_optional<T> || requires { BuiltIn<T>::is_blob; }) {
+    return detail::contains_value_traits<typename T::value_type>();
+  } else {
+    return false;
+  }
+}
+
+/// Whether reading rows of type `T` calls a user's `ValueTraits::from_sql`.
+template <class T>
+inline constexpr bool calls_from_sql = detail::contains_value_traits<RowOf<T>>();
 
 }  // namespace copool::detail
