@@ -40,9 +40,9 @@ class Statement {
     return {data, static_cast<std::size_t>(sqlite3_column_bytes(get(), column))};
   }
 
- private:
   sqlite3_stmt* get() const { return statement_.get(); }
 
+ private:
   std::unique_ptr<sqlite3_stmt, int (*)(sqlite3_stmt*)> statement_{nullptr, sqlite3_finalize};
 };
 

@@ -17,6 +17,15 @@ struct Reading {
   double value;
 };
 
+inline std::vector<Reading> million_readings() {
+  std::vector<Reading> rows(1'000'000);
+  for (int id = 0; Reading & row : rows) {
+    row = {id, fmt::format("sensor-{}", id % 9973), id / 8.0};
+    ++id;
+  }
+  return rows;
+}
+
 /// A line of /proc/self/status.
 inline double status_megabytes(const std::string& label) {
   std::ifstream status("/proc/self/status");
@@ -39,16 +48,13 @@ inline boost::asio::awaitable<void> load_readings(copool::PgPool pool,
 
 /// Loads the same rows from a vector with `copy_in`, and from a text file with psql's `\copy`.
 inline void compare_copy(const std::string& server) {
-  constexpr int count = 1'000'000;
+  const std::vector<Reading> rows = million_readings();
+  const auto count = static_cast<int>(rows.size());
   // NOLINTNEXTLINE(concurrency-mt-unsafe): nothing sets any
   const auto file = std::filesystem::path(std::getenv("COPOOL_PG_DIR")) / "readings.txt";
-  std::vector<Reading> rows;
-  rows.reserve(count);
   std::ofstream text(file);
-  for (int id = 0; id < count; ++id) {
-    const Reading& row = rows.emplace_back(id, fmt::format("sensor-{}", id % 9973), id / 8.0);
+  for (const Reading& row : rows)
     text << fmt::format("{}\t{}\t{}\n", row.id, row.sensor, row.value);
-  }
   text.close();
 
   asio::io_context io;

@@ -3,6 +3,7 @@
 
 #include "clean_up.hpp"
 #include "copy.hpp"
+#include "rows.hpp"
 
 #include <copool/pool/pool.hpp>
 #include <copool/postgres.hpp>
@@ -132,10 +133,14 @@ void compare_postgres(const std::string& server, Workload load, int connections,
 int main(int argc, char** argv) try {
   const char* const server = std::getenv("COPOOL_PG_PRIMARY");  // NOLINT(concurrency-mt-unsafe)
   const std::string_view given = argc > 1 ? argv[1] : "1";
+  if (server != nullptr && argc == 2 && given == "rows") {
+    compare_rows(server);
+    return 0;
+  }
   int seconds = 0;
   const bool whole = std::from_chars(given.begin(), given.end(), seconds).ptr == given.end();
   if (server == nullptr || argc > 2 || !whole || seconds < 1) {
-    fmt::print(stderr, "Usage: ./dev bench pools [SECONDS for each run]\n");
+    fmt::print(stderr, "Usage: ./dev bench pools [SECONDS for each run | rows]\n");
     return 2;
   }
 

@@ -19,6 +19,10 @@ foreach(source demo hello manual storage tutorial pools/generic)
 endforeach()
 set_tests_properties(Compatibility.hello PROPERTIES PASS_REGULAR_EXPRESSION "Ada is on disk")
 
+add_executable(own_names own_names.cpp)
+target_link_libraries(own_names PRIVATE copool::copool)
+add_test(NAME Compatibility.OwnNamesAndConversionsStillWin COMMAND own_names)
+
 released_program(server copool::copool server/app.cpp server/http.cpp server/main.cpp)
 target_compile_definitions(released_server PRIVATE BOOST_JSON_NO_LIB BOOST_CONTAINER_NO_LIB)
 add_test(NAME Compatibility.server

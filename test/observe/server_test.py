@@ -135,6 +135,16 @@ class Routes(ServerCase):
         self.assertEqual(self.call("DELETE", path, ada)[0], 204)
         self.assertEqual(self.call("GET", path, ada)[0], 404)
 
+    def test_notes_are_imported_together_and_found_by_id(self):
+        ada, bob = self.user("ada"), self.user("bob")
+        self.assertEqual(self.call("POST", "/notes/import", ada, ["a", 1])[0], 400)
+        imported = self.call("POST", "/notes/import", ada, ["a", "b", "ab"])
+        self.assertEqual(imported, (201, {"added": 3}))
+        self.assertEqual(self.texts(ada, "&ids=1,3,x,99"), ["ab", "a"])
+        self.assertEqual(self.texts(ada, "b&ids=1,3"), ["ab"])
+        self.assertEqual(self.texts(ada, "&ids="), [])
+        self.assertEqual(self.texts(bob, "&ids=1,2,3"), [])
+
     def test_bad_requests_get_their_statuses(self):
         self.start("--idle-ms", "2000")
         silent = self.enterContext(socket.create_connection((HOST, self.port), 60))

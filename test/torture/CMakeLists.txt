@@ -8,6 +8,31 @@ copool_test(torture chaos_test.cpp differential_test.cpp soak_test.cpp sql_gener
   sql_model.cpp)
 target_link_libraries(torture_test PRIVATE torture_checks)
 
+# It has its own copies of the parsers, so that they run under AddressSanitizer in every preset but
+# tsan. They need neither Asio nor libpq.
+set(parsers
+  core/error.cpp
+  core/values/binding.cpp
+  core/values/column_reader.cpp
+  core/values/time_text.cpp
+  postgres/connection/array_text.cpp
+  postgres/connection/placeholders.cpp
+  postgres/connection/sql_text.cpp
+  sqlite/connection/placeholders.cpp
+  sqlite/connection/sql_text.cpp)
+list(TRANSFORM parsers PREPEND ${PROJECT_SOURCE_DIR}/src/)
+add_executable(parser_fuzz parser_fuzz.cpp ${parsers})
+target_compile_features(parser_fuzz PRIVATE cxx_std_23)
+target_include_directories(parser_fuzz PRIVATE ${PROJECT_SOURCE_DIR}/include ${PROJECT_SOURCE_DIR}/src)
+target_link_libraries(parser_fuzz PRIVATE
+  Boost::headers GTest::gtest_main SQLite::SQLite3 spdlog::spdlog)
+if(NOT CMAKE_CXX_FLAGS MATCHES "-fsanitize")
+  target_compile_options(parser_fuzz PRIVATE -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_link_options(parser_fuzz PRIVATE -fsanitize=address,undefined)
+endif()
+copool_warnings(parser_fuzz)
+add_test(NAME Torture.ParserFuzz COMMAND parser_fuzz)
+
 add_executable(sabotaged_test)
 target_link_libraries(sabotaged_test PRIVATE torture_checks GTest::gmock_main)
 # A unity build brings in the originals too. The linker keeps the first definition, which is ours.

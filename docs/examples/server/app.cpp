@@ -7,6 +7,7 @@
 #include <boost/json.hpp>
 #include <charconv>
 #include <random>
+#include <sstream>
 
 namespace notes {
 namespace {
@@ -33,6 +34,13 @@ struct Note {
   std::int64_t id;
   std::string text;
 };
+
+struct NewNote {
+  std::int64_t user;
+  std::string text;
+};
+
+constexpr std::string_view insert_note = "INSERT INTO notes(user, text) VALUES (:user, :text)";
 
 json::object to_json(const Note& note) { return {{"id", note.id}, {"text", note.text}}; }
 
@@ -71,7 +79,7 @@ Response failure(const DbError& error) {
     case DbError::Corrupt: return refuse(503, to_string(error.kind()));
     default: break;
   }
-  if (error.sqlite_code() == SQLITE_CONSTRAINT_UNIQUE) return refuse(409, "it exists already");
+  if (error.cause() == DbError::Cause::Unique) return refuse(409, "it exists already");
   spdlog::error("{}", error);  // it may name files and statements, so the client is not told
   return refuse(500, "internal error");
 }
@@ -100,6 +108,14 @@ std::int64_t to_id(const std::string& text) {
   std::int64_t id = 0;
   const char* const end = text.data() + text.size();
   return std::from_chars(text.data(), end, id).ptr == end ? id : 0;
+}
+
+/// The numbers in a text such as "1,2,3".
+std::vector<std::int64_t> to_ids(const std::string& text) {
+  std::vector<std::int64_t> ids;
+  std::istringstream parts(text);
+  for (std::string part; std::getline(parts, part, ',');) ids.push_back(to_id(part));
+  return ids;
 }
 
 /// What `path` has in place of the pattern's "{id}", if it matches.
@@ -171,10 +187,11 @@ asio::awaitable<void> App::relay_changes(copool::Subscription changes) {
 }
 
 asio::awaitable<Response> App::handle(const Request& request) {
-  static constexpr std::array<Route, 12> routes{{
+  static constexpr std::array<Route, 13> routes{{
       {"POST /users", Access::Admin, &App::add_user},
       {"DELETE /token", Access::User, &App::revoke_token},
       {"POST /notes", Access::User, &App::add_note},
+      {"POST /notes/import", Access::User, &App::import_notes},
       {"GET /notes", Access::User, &App::search_notes},
       {"GET /notes/{id}", Access::User, &App::get_note},
       {"DELETE /notes/{id}", Access::User, &App::delete_note},
@@ -236,32 +253,53 @@ asio::awaitable<Response> App::add_note(const Context& context) {
   if (!text) co_return needs("text");
   const Result<Note> note = co_await pool_.try_write_batched(
       [&](Connection& db) {
-        db.execute("INSERT INTO notes(user, text) VALUES (?, ?)", context.user, *text);
+        db.execute(insert_note, copool::fields(NewNote{context.user, *text}));
         return Note{db.last_insert_rowid(), *text};
       },
       context.call);
   co_return reply(201, note);
 }
 
+asio::awaitable<Response> App::import_notes(const Context& context) {
+  boost::system::error_code error;
+  const json::value body = json::parse(context.request.body, error);
+  if (!body.is_array() || !std::ranges::all_of(body.get_array(), &json::value::is_string)) {
+    co_return refuse(400, "the body must be a JSON array of strings");
+  }
+  std::vector<NewNote> notes;
+  for (const json::value& text : body.get_array()) {
+    notes.push_back({context.user, std::string(text.get_string())});
+  }
+  const Result<std::int64_t> added = co_await pool_.try_write(
+      [&](Connection& db) { return db.execute_many(insert_note, notes); }, context.call);
+  co_return added ? reply(201, json::object{{"added", *added}}) : failure(added.error());
+}
+
 asio::awaitable<Response> App::search_notes(const Context& context) {
+  // Only fixed text is added to the SQL. What the client sent goes into the arguments.
   const auto& query = context.request.query;
-  const std::string wanted = query.contains("q") ? query.at("q") : "";
+  std::string sql = "SELECT id, text FROM notes WHERE user = ?";
+  copool::SqlArgs args;
+  args.add(context.user);
+  if (query.contains("q")) {
+    sql += " AND instr(lower(text), lower(?))";
+    args.add(query.at("q"));
+  }
+  if (query.contains("ids")) {
+    sql += " AND id IN (?)";
+    args.add(copool::list(to_ids(query.at("ids"))));
+  }
+  sql += " ORDER BY id DESC LIMIT 20";
   const Result<std::vector<Note>> found = co_await pool_.try_read(
-      [&](Connection& db) {
-        return db.query_all<Note>(
-            "SELECT id, text FROM notes WHERE user = ? AND instr(lower(text), lower(?)) "
-            "ORDER BY id DESC LIMIT 20",
-            context.user, wanted);
-      },
-      context.call);
+      [&](Connection& db) { return db.query_all<Note>(sql, args); }, context.call);
   co_return reply(200, found);
 }
 
 asio::awaitable<Response> App::get_note(const Context& context) {
   const Result<std::optional<Note>> note = co_await pool_.try_read(
       [&](Connection& db) {
-        return db.query_optional<Note>("SELECT id, text FROM notes WHERE id = ? AND user = ?",
-                                       to_id(context.id), context.user);
+        return db.query_optional<copool::ByName<Note>>(
+            "SELECT * FROM notes WHERE id = ? AND user = ?", to_id(context.id), context.user);
       },
       context.call);
   if (!note) co_return failure(note.error());

@@ -40,6 +40,7 @@ class App {
   asio::awaitable<Response> add_user(const Context& context);
   asio::awaitable<Response> revoke_token(const Context& context);
   asio::awaitable<Response> add_note(const Context& context);
+  asio::awaitable<Response> import_notes(const Context& context);
   asio::awaitable<Response> search_notes(const Context& context);
   asio::awaitable<Response> get_note(const Context& context);
   asio::awaitable<Response> delete_note(const Context& context);
