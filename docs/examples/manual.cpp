@@ -54,7 +54,7 @@ void welcome(Connection& db, std::string_view name) {
     });
   } catch (const copool::SqlError& failure) {
     // The name is taken. The greeting is undone, and the transaction goes on.
-    if (failure.sqlite_code() != SQLITE_CONSTRAINT_UNIQUE) throw;
+    if (failure.cause() != copool::DbError::Cause::Unique) throw;
   }
 }
 

@@ -136,7 +136,8 @@ class Routes(ServerCase):
         self.assertEqual(self.call("GET", path, ada)[0], 404)
 
     def test_notes_are_imported_together_and_found_by_id(self):
-        ada, bob = self.user("ada"), self.user("bob")
+        self.start()
+        ada, bob = self.new_user(), self.new_user("Bob")
         self.assertEqual(self.call("POST", "/notes/import", ada, ["a", 1])[0], 400)
         imported = self.call("POST", "/notes/import", ada, ["a", "b", "ab"])
         self.assertEqual(imported, (201, {"added": 3}))
