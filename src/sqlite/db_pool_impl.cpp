@@ -108,7 +108,7 @@ void DbPoolImpl::reset_in_child() {
   // The parent's connections are never closed here. That could roll back the parent's transaction,
   // or delete its WAL.
   if (state.lifecycle.has_database()) {
-    state.lifecycle.set_state(PoolState::ClosedByFork, state.lifecycle.path());
+    state.lifecycle.set_state(DbPoolState::ClosedByFork, state.lifecycle.path());
   }
   std::construct_at(&current_, context_);
   for (MetricsRecorder& recorder : context_.recorders) std::construct_at(&recorder);

@@ -9,6 +9,7 @@ ROOT = Path(__file__).resolve().parents[2]
 # Each folder of src, and the folders directly below it.
 BELOW: dict[str, list[str]] = {
     "core": [],
+    "core/values": ["core"],
     "core/thread": ["core"],
     "core/stats": ["core"],
     "core/async": ["core/thread", "core/stats"],
@@ -16,13 +17,13 @@ BELOW: dict[str, list[str]] = {
     "pool": ["core/async"],
     "sqlite/schedule": ["core"],
     "sqlite/files": ["core/thread"],
-    "sqlite/connection": ["sqlite/files"],
+    "sqlite/connection": ["sqlite/files", "core/values"],
     "sqlite/storage": ["sqlite/connection", "sqlite/schedule", "core/stats"],
     "sqlite/lifecycle": ["sqlite/storage"],
     "sqlite/run": ["sqlite/lifecycle", "core/async"],
     "sqlite": ["sqlite/run"],
     "snapshot": ["sqlite"],
-    "postgres/connection": ["core"],
+    "postgres/connection": ["core/values"],
     "postgres/listen": ["postgres/connection", "core/async"],
     "postgres": ["postgres/listen", "pool"],
 }
@@ -45,7 +46,7 @@ def faults_in(file: Path, folder: str) -> list[str]:
     for included in re.findall(r'^#include "(.+)/[^/]+"', text, re.MULTILINE):
         if included not in allowed or not file.is_relative_to(ROOT / "src"):
             faults.append(f"{folder} must not include src/{included}")
-    # The public headers are divided only into parts. The options of PgPool name those of Pool.
+    # The public headers are divided only into parts.
     parts = {part_of(one) for one in allowed | reachable(part_of(folder))}
     for part in re.findall(r"^#include <copool/(\w+)/", text, re.MULTILINE):
         if part not in parts:
@@ -60,7 +61,7 @@ def main() -> int:
     faults = [
         f"{file.relative_to(ROOT)}: {fault}"
         for file, folder in sorted(files)
-        for fault in faults_in(file, folder)
+        for fault in faults_in(file, "core/values" if folder == "values" else folder)
     ]
     for fault in faults:
         print(fault, file=sys.stderr)

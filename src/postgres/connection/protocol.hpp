@@ -75,6 +75,8 @@ class PgProtocol {
   PGconn* connection() const noexcept { return connection_.get(); }
 
  private:
+  friend class PgBatch;
+
   /// The round trip whose results are awaited.
   struct RoundTrip {
     std::string sql;
@@ -99,7 +101,7 @@ class PgProtocol {
   };
 
   /// Picks the round trip's `name`. True if the server already has that statement.
-  bool find_prepared(std::span<const Oid> types);
+  bool find_prepared(const std::string& text, std::span<const Oid> types);
   bool send_command(const char* command);
   void next_command();
   bool must_close_after_error();

@@ -14,7 +14,8 @@ std::string_view role_name(CallKind kind) {
 }  // namespace
 
 DbError SharedState::closed_error() const {
-  return lifecycle.state() == PoolState::ClosedByFork ? open_at_fork(lifecycle.path()) : not_open();
+  return lifecycle.state() == DbPoolState::ClosedByFork ? open_at_fork(lifecycle.path())
+                                                        : not_open();
 }
 
 Dispatcher::Dispatcher(const ContextBinding& binding, PoolContext& context,

@@ -20,9 +20,9 @@ Scheduler::Gate gate_for(const Database* database) {
                                                    : Scheduler::Gate::Wait;
 }
 
-PoolState state_of(const CurrentDatabase& current) {
-  if (current.database() != nullptr) return PoolState::Open;
-  return current.path().empty() ? PoolState::Closed : PoolState::Damaged;
+DbPoolState state_of(const CurrentDatabase& current) {
+  if (current.database() != nullptr) return DbPoolState::Open;
+  return current.path().empty() ? DbPoolState::Closed : DbPoolState::Damaged;
 }
 
 }  // namespace
@@ -89,7 +89,7 @@ void LifecycleRunner::state_changed(Locked& locked) {
   const std::list<PendingOp>& pending = locked->lifecycle.pending;
   locked->scheduler.set_barrier(pending.empty() ? Scheduler::no_barrier : pending.front().ticket);
 
-  if (pending.empty() && locked->lifecycle.state() != PoolState::Open) {
+  if (pending.empty() && locked->lifecycle.state() != DbPoolState::Open) {
     if (locked->alarm) locked->alarm->set(never);
     work_ = nullptr;
     assert(keep_alive_.use_count() != 1 && "whoever entered the pool holds a reference");
@@ -108,7 +108,7 @@ void LifecycleRunner::close_in_background(Locked& locked) {
 
 void LifecycleRunner::shut_down(Locked& locked) {
   if (!locked->lifecycle.is_shut_down()) {
-    locked->lifecycle.set_state(PoolState::ShutDown);
+    locked->lifecycle.set_state(DbPoolState::ShutDown);
     enqueue(locked, make_close(), nullptr);
   }
   for (PendingOp& pending : locked->lifecycle.pending) {

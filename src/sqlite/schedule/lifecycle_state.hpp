@@ -15,7 +15,7 @@ class LifecycleRequest;
 
 /// Where a pool is in its life. Whether its database is corrupt is a separate flag, which the user
 /// can set in any state.
-enum class PoolState : std::uint8_t {
+enum class DbPoolState : std::uint8_t {
   Closed,
   ClosedByFork,  ///< This is a child process, and the database was open at the fork.
   Open,
@@ -51,23 +51,23 @@ struct PendingOp {
 /// A pool's state, and the operations that will change it. It has no threads, clock or I/O.
 class LifecycleState {
  public:
-  PoolState state() const noexcept { return state_; }
+  DbPoolState state() const noexcept { return state_; }
   /// The database's file, also after a fork has closed it.
   const std::string& path() const noexcept { return path_; }
 
   /// The only way to change the state. `ShutDown` is never left, and `ClosedByFork` only by
   /// getting a database.
-  void set_state(PoolState next, std::string path = {}) {
-    assert(path.empty() == (next == PoolState::Closed || next == PoolState::ShutDown));
-    if (state_ == PoolState::ShutDown) return;
-    if (state_ == PoolState::ClosedByFork && next == PoolState::Closed) return;
+  void set_state(DbPoolState next, std::string path = {}) {
+    assert(path.empty() == (next == DbPoolState::Closed || next == DbPoolState::ShutDown));
+    if (state_ == DbPoolState::ShutDown) return;
+    if (state_ == DbPoolState::ClosedByFork && next == DbPoolState::Closed) return;
     state_ = next;
     path_ = std::move(path);
   }
 
-  bool is_shut_down() const noexcept { return state_ == PoolState::ShutDown; }
+  bool is_shut_down() const noexcept { return state_ == DbPoolState::ShutDown; }
   bool has_database() const noexcept {
-    return state_ == PoolState::Open || state_ == PoolState::Damaged;
+    return state_ == DbPoolState::Open || state_ == DbPoolState::Damaged;
   }
   /// Whether the pool will have a database if all the pending operations succeed.
   bool will_have_database() const noexcept {
@@ -89,7 +89,7 @@ class LifecycleState {
   bool runner_awake = false;
 
  private:
-  PoolState state_ = PoolState::Closed;
+  DbPoolState state_ = DbPoolState::Closed;
   std::string path_;
 };
 

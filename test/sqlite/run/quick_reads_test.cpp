@@ -6,7 +6,7 @@ namespace copool::test {
 namespace {
 
 /// Callers that read again as soon as they can, so that one reader serves them, another watches,
-/// and new reads come by way of the intake.
+/// and results are delivered in groups.
 class QuickReads : public DbTest {
  protected:
   void start_callers(int count) {
