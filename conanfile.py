@@ -85,11 +85,14 @@ class CopoolConan(ConanFile):
         copy(self, "LICENSE", self.source_folder, os.path.join(self.package_folder, "licenses"))
         CMake(self).install()
         rmdir(self, os.path.join(self.package_folder, "lib", "cmake"))
+        module_source = os.path.join(self.source_folder, "src", "migrations")
+        copy(self, "copool-embed.cmake", module_source, os.path.join(self.package_folder, "cmake"))
         rmdir(self, os.path.join(self.package_folder, "share"))
 
     def package_info(self) -> None:
         # Conan would call the whole package copool::copool, which is the core's name.
         self.cpp_info.set_property("cmake_target_name", "copool::all")
+        self.cpp_info.set_property("cmake_build_modules", ["cmake/copool-embed.cmake"])
 
         core = self.cpp_info.components["core"]
         core.set_property("cmake_target_name", "copool::copool")

@@ -16,6 +16,7 @@ endfunction()
 
 copool_library(copool copool)
 add_subdirectory(core)
+add_subdirectory(migrations)
 add_subdirectory(pool)
 add_subdirectory(sqlite)
 add_subdirectory(snapshot)

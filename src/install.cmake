@@ -8,6 +8,7 @@ write_basic_package_version_file(copool-config-version.cmake COMPATIBILITY AnyNe
 install(FILES
   ${CMAKE_CURRENT_BINARY_DIR}/copool-config.cmake
   ${CMAKE_CURRENT_BINARY_DIR}/copool-config-version.cmake
+  migrations/copool-embed.cmake
   DESTINATION ${package_dir})
 install(FILES ${PROJECT_SOURCE_DIR}/LICENSE DESTINATION ${CMAKE_INSTALL_DATADIR}/doc/copool)
 

@@ -18,6 +18,8 @@ target_sources(copool_postgres PRIVATE
   lag_monitor.cpp
   listen/listen_connect.cpp
   listen/listener.cpp
+  migrate.cpp
+  migration_database.cpp
   pool.cpp
   run_deadlines.cpp
   worker_connect.cpp)

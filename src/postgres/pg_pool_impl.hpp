@@ -75,6 +75,9 @@ class PgPoolImpl final : public std::enable_shared_from_this<PgPoolImpl> {
   enum class Phase : std::uint8_t { Closed, Opening, Open };
 
   Result<std::shared_ptr<const PgServers>> begin_opening();
+  /// Applies the migrations. `servers` outlives it, and so does the pool.
+  asio::awaitable<Result<void>> migrate(const PgServers& servers);
+  bool is_opening(const PgServers& servers) const;
   /// False if a `close` came first.
   bool end_opening(const PgServers& servers, bool succeeded);
   /// `call` is out of the queue, and goes back in.

@@ -1,5 +1,7 @@
+#include "migrations/step.hpp"
 #include "postgres/listen/listen_connect.hpp"
 #include "postgres/listen/listener.hpp"
+#include "postgres/migrate.hpp"
 #include "postgres/pg_pool_impl.hpp"
 #include "postgres/worker_connect.hpp"
 
@@ -90,6 +92,11 @@ Result<std::shared_ptr<const PgServers>> PgPoolImpl::begin_opening() {
   if (const auto fault = fault_in(options())) {
     return std::unexpected(error(DbError::Other, "the option " + *fault));
   }
+  try {
+    check_migrations(options().migrations, options().migration_rules, DatabaseKind::Postgres);
+  } catch (const SqlError& failure) {
+    return std::unexpected(failure.error().with_context(options().name));
+  }
   auto servers = std::make_shared<PgServers>();
 
   const Lock lock(mutex_);
@@ -118,6 +125,35 @@ Result<std::shared_ptr<const PgServers>> PgPoolImpl::begin_opening() {
   return servers;
 }
 
+asio::awaitable<Result<void>> PgPoolImpl::migrate(const PgServers& servers) {
+  const Pool<PgWorker>& primary = servers.pools.front();
+  const asio::cancellation_state caller = co_await asio::this_coro::cancellation_state;
+  const asio::any_io_executor executor = co_await asio::this_coro::executor;
+  // Unlike a checkout, this fails at once with the cause if the server cannot be reached.
+  const Result<std::size_t> made = co_await primary.warm_up(1);
+  if (!made) co_return std::unexpected(made.error());
+  const DbError cancelled = error(DbError::Cancelled, "the wait was cancelled");
+  if (caller.cancelled() != asio::cancellation_type::none) co_return std::unexpected(cancelled);
+
+  Result<Lease<PgWorker>> lease = co_await primary.get();
+  if (!lease) co_return std::unexpected(lease.error());
+  if (caller.cancelled() != asio::cancellation_type::none) co_return std::unexpected(cancelled);
+
+  const std::function<bool()> wanted = [&] { return is_opening(servers); };
+  const Result<bool> migrated = co_await migrate_primary(
+      (*lease)->session(), *context_, CompletionQueue::of(executor).threads(), wanted);
+  // A step may have changed what a session gets at its start, as ALTER ROLE ... SET does.
+  if (migrated.value_or(true)) lease->discard();
+  if (!migrated) co_return std::unexpected(migrated.error());
+  if (caller.cancelled() != asio::cancellation_type::none) co_return std::unexpected(cancelled);
+  co_return Result<void>();
+}
+
+bool PgPoolImpl::is_opening(const PgServers& servers) const {
+  const Lock lock(mutex_);
+  return phase_ == Phase::Opening && servers_.get() == &servers;
+}
+
 bool PgPoolImpl::end_opening(const PgServers& servers, bool succeeded) {
   const Lock lock(mutex_);
   if (phase_ != Phase::Opening || servers_.get() != &servers) return false;
@@ -136,6 +172,10 @@ asio::awaitable<Result<void>> PgPoolImpl::open(std::shared_ptr<PgPoolImpl> self)
     if (pool->end_opening(*opening, /*succeeded=*/false)) opening->close();
   });
 
+  if (!self->options().migrations.empty()) {
+    const Result<void> migrated = co_await self->migrate(**servers);
+    if (!migrated && migrated.error().kind() != DbError::Draining) co_return migrated;
+  }
   const std::size_t wanted = std::max<std::size_t>(self->options().min_idle, 1);
   const Result<std::size_t> made = co_await (*servers)->pools.front().warm_up(wanted);
   if (!made && made.error().kind() != DbError::Draining) co_return std::unexpected(made.error());

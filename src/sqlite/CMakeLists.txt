@@ -40,5 +40,6 @@ target_sources(copool PRIVATE
   storage/database.cpp
   storage/migrate.cpp
   storage/optimize.cpp
+  storage/orphan_check.cpp
   storage/wal.cpp
   subscription.cpp)

@@ -17,3 +17,12 @@ add_test(NAME Postgres.AgainstARealPrimaryAndReplica
   COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/cluster.sh run $<TARGET_FILE:postgres_test>)
 target_compile_definitions(postgres_test PRIVATE
   COPOOL_CLUSTER_SCRIPT="${CMAKE_CURRENT_SOURCE_DIR}/cluster.sh")
+
+# A program of its own, since it starts itself as a child many times, and replaces send().
+copool_test_program(postgres_migrations migrations_test.cpp)
+target_link_libraries(postgres_migrations_test PRIVATE copool::postgres)
+add_test(NAME Postgres.Migrations
+  COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/cluster.sh run $<TARGET_FILE:postgres_migrations_test>)
+target_compile_definitions(postgres_migrations_test PRIVATE
+  COPOOL_CLUSTER_SCRIPT="${CMAKE_CURRENT_SOURCE_DIR}/cluster.sh"
+  FORMAT_2="${PROJECT_SOURCE_DIR}/test/migrations/format-2")

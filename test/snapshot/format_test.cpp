@@ -13,10 +13,11 @@ class Format1 : public SnapshotTest {
     value(try_open(file));
   }
 
+  /// Without the one table that format 2 adds.
   static std::string schema_of(const fs::path& database) {
     return Outsider(database).run(
         "PRAGMA user_version; SELECT s.name, c.* FROM sqlite_schema s, pragma_table_info(s.name) c "
-        "ORDER BY s.name, c.cid");
+        "WHERE s.name <> '_copool_migration_details' ORDER BY s.name, c.cid");
   }
 };
 

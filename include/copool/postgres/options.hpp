@@ -1,6 +1,7 @@
 #pragma once
 
 #include <copool/core/detail/callback.hpp>
+#include <copool/migrations/load.hpp>
 #include <copool/pool/options.hpp>
 
 #include <functional>
@@ -9,8 +10,6 @@
 #include <vector>
 
 namespace copool {
-
-class PgConnection;
 
 /// Settings of a `PgPool`. Sizes are for each server, and what is not described here is as in
 /// `PoolOptions`. If one makes no sense, `open` gives an error that names it.
@@ -52,6 +51,12 @@ struct PgPoolOptions {
   Duration max_replica_lag = no_timeout;
   /// A call that holds its connection for longer is logged.
   Duration slow_call = std::chrono::milliseconds(500);
+  /// Applied on the primary at `open`, before any call runs.
+  std::vector<Migration> migrations = {};
+  /// What to do when the database's history differs from `migrations`.
+  MigrationRules migration_rules = {};
+  /// The schema that holds the migration record. Empty: the first one of the search path.
+  std::string migration_schema = {};
 };
 
 }  // namespace copool

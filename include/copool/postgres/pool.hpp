@@ -37,9 +37,9 @@ class PgPool {
   PgPool& operator=(const PgPool&) = default;
   ~PgPool() = default;
 
-  /// Checks the options and connects to the primary; replicas connect in the background. After an
-  /// error the pool is still closed. While open it keeps the executor's `run()` going, until it is
-  /// closed or its last handle is gone.
+  /// Checks the options, connects to the primary and applies the migrations; replicas connect in
+  /// the background. After an error the pool is still closed. While open it keeps the executor's
+  /// `run()` going, until it is closed or its last handle is gone.
   asio::awaitable<Result<void>> open() const;
 
   /// Fails the queued calls with `Closed`, lets the running ones finish, and completes when every

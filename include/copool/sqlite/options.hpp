@@ -104,6 +104,9 @@ struct DbPoolOptions {
   /// quotes, and rolls back a closure that returns an error of its own type. Otherwise each is
   /// logged once. Turn it on in new programs.
   bool strict = false;
+
+  /// What to do when the database's history differs from `migrations`.
+  MigrationRules migration_rules = {};
 };
 
 /// How far a copy has got, in pages.

@@ -1,5 +1,6 @@
 #include "sqlite/connection/authorizer.hpp"
 
+#include "migrations/script.hpp"
 #include "sqlite/connection/sql_text.hpp"
 
 #include <spdlog/fmt/fmt.h>
@@ -73,6 +74,10 @@ bool has_deferred_violations(sqlite3* db) {
   return current != 0;
 }
 
+std::string_view Authorizer::no_transaction_option() const noexcept {
+  return in_migration ? no_transaction_script : "`.transaction = false`";
+}
+
 int Authorizer::authorize(const Action& action) {
   if (suspended) return SQLITE_OK;
   if (usage != nullptr) note_usage(*usage, action);
@@ -82,9 +87,9 @@ int Authorizer::authorize(const Action& action) {
       saw_control = true;
       if (source < SqlSource::Transaction) return SQLITE_OK;
       return refuse(fmt::format(
-          "{} is refused: the pool runs this closure in a transaction. Use savepoint() for a part "
-          "that may fail alone, or `.transaction = false` to manage your own",
-          action.first));
+          "{} is refused: the pool runs this {} in a transaction. Use savepoint() for a part that "
+          "may fail alone, or {} to manage your own",
+          action.first, in_migration ? "migration" : "closure", no_transaction_option()));
     case SQLITE_SAVEPOINT:
       saw_control = true;
       if (source < SqlSource::Batch) return SQLITE_OK;

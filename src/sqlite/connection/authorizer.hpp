@@ -66,10 +66,13 @@ struct Authorizer {
 
   /// SQLITE_OK, SQLITE_IGNORE or SQLITE_DENY.
   int authorize(const Action& action);
+  /// For advice: how the running code could have asked for no transaction.
+  std::string_view no_transaction_option() const noexcept;
 
   sqlite3* db = nullptr;
   SqlSource source = SqlSource::Pool;
   bool read_only = false;
+  bool in_migration = false;
   /// The main database is in memory.
   bool in_memory = false;
   /// An ATTACH has named the VFS for memory itself.

@@ -9,16 +9,6 @@ namespace copool::detail {
 
 namespace {
 
-std::string unquoted(std::string_view token) {
-  if (!token.starts_with('[') && token.find_first_of("\"'`") != 0) return std::string(token);
-  std::string name;
-  for (std::size_t i = 1; i + 1 < token.size(); ++i) {
-    name += token[i];
-    if (token[i] == token.front() && token[i] != '[') ++i;
-  }
-  return name;
-}
-
 /// The table of a DROP TABLE, or of a DELETE without a condition.
 std::optional<std::string> table_emptied_by(std::string_view sql) {
   const auto take = [&](std::string_view word) {

@@ -6,10 +6,6 @@
 namespace copool::detail {
 namespace {
 
-constexpr std::string_view foreign_keys_ignored =
-    "SQLite ignores PRAGMA foreign_keys inside a transaction. Use `.transaction = false`, and set "
-    "it before your own BEGIN";
-
 constexpr std::string_view quoting_advice =
     "Correct the name, or use single quotes if a string is meant";
 
@@ -18,6 +14,23 @@ constexpr std::string_view quoting_advice =
 void MistakeChecks::set_strictness(const Strictness& strictness) {
   strictness_ = &strictness;
   if (strictness.strict()) allow_double_quoted_strings(inspector_.handle(), false);
+}
+
+void MistakeChecks::begin_migrations(bool keys_checked) noexcept {
+  authorizer_.in_migration = true;
+  keys_checked_ = keys_checked;
+}
+
+void MistakeChecks::end_migrations() noexcept {
+  authorizer_.in_migration = false;
+  keys_checked_ = false;
+}
+
+std::string MistakeChecks::foreign_keys_ignored() const {
+  return fmt::format(
+      "SQLite ignores PRAGMA foreign_keys inside a transaction. Use {}, and set it "
+      "before your own BEGIN",
+      authorizer_.no_transaction_option());
 }
 
 void MistakeChecks::begin_closure(const Caller& caller) noexcept {
@@ -138,14 +151,19 @@ void MistakeChecks::check_format(const PragmaUse& use) const {
   const std::optional<std::string> current = inspector_.value(use.query(use.known->name));
   if (!current || use.matches(*current)) return;
 
-  const std::string_view remedy =
+  const std::string_view option = authorizer_.no_transaction_option();
+  const std::string remedy =
       use.is("journal_mode") ? "That database cannot have this mode, or a transaction is open"
       : use.is("encoding")   ? "Only a new file can be given one, in on_connect"
       : use.is("page_size")
-          ? "A new file can be given one at the start of on_connect. An existing file needs VACUUM "
-            "after the pragma, with `.transaction = false` and in DELETE mode"
-          : "A new file can be given it in on_connect. An existing file needs VACUUM after the "
-            "pragma, with `.transaction = false`";
+          ? fmt::format(
+                "A new file can be given one at the start of on_connect. An existing file "
+                "needs VACUUM after the pragma, with {} and in DELETE mode",
+                option)
+          : fmt::format(
+                "A new file can be given it in on_connect. An existing file needs VACUUM after the "
+                "pragma, with {}",
+                option);
   const std::string problem = fmt::format("{} = {} has no effect, and it is still {}. {}",
                                           use.describe(), *use.value, *current, remedy);
   // on_connect is right for new files, and must not keep an older file or a backup from opening.
@@ -161,14 +179,14 @@ void MistakeChecks::check_foreign_keys_pragma(const PragmaUse& use, std::string_
     closure_.last_setting = use.known->name;
   }
   if (!use.ignored) return;
-  if (native || authorizer_.source == SqlSource::Setup) return report(foreign_keys_ignored, sql);
+  if (native || authorizer_.source == SqlSource::Setup) return report(foreign_keys_ignored(), sql);
   if (authorizer_.read_only) return;
 
   if (!use.turns_on()) {
     if (!watch_) watch_.emplace(inspector_);
     watch_->load_schema();
     closure_.ignored_foreign_keys_off = true;
-    warn(foreign_keys_ignored, sql);
+    warn(foreign_keys_ignored(), sql);
   }
   closure_.wanted_foreign_keys = use.turns_on();
 }
@@ -178,7 +196,7 @@ void MistakeChecks::check_before_step(sqlite3_stmt* statement, std::string_view 
   // Scripts often end by turning them on again, which matters only if a write follows.
   if (closure_.wanted_foreign_keys == true && sqlite3_stmt_readonly(statement) == 0 &&
       !usage.writes.tables.empty()) {
-    report(fmt::format("foreign keys are not enforced: {}", foreign_keys_ignored), {});
+    report(fmt::format("foreign keys are not enforced: {}", foreign_keys_ignored()), {});
   }
   if (!watch_) return;
   if (watch_->would_see_changes(sql, usage)) {
@@ -187,7 +205,8 @@ void MistakeChecks::check_before_step(sqlite3_stmt* statement, std::string_view 
   if (watch_->before(sql, usage, closure_.wanted_foreign_keys == false) &&
       sqlite3_get_autocommit(inspector_.handle()) != 0) {
     // The statement would commit by itself, before its effect could be checked.
-    raise(DbError::Sql, "foreign keys are still on: {}{}", foreign_keys_ignored, in_statement(sql));
+    raise(DbError::Sql, "foreign keys are still on: {}{}", foreign_keys_ignored(),
+          in_statement(sql));
   }
 }
 
@@ -199,7 +218,7 @@ std::string MistakeChecks::forbids_commit() const {
   const std::string* const table = watch_ ? watch_->changed_table() : nullptr;
   if (table == nullptr) return {};
   return fmt::format("foreign keys are still on, and would change the table {}: {}", *table,
-                     foreign_keys_ignored);
+                     foreign_keys_ignored());
 }
 
 void MistakeChecks::note_rollback(bool to_savepoint) noexcept {
@@ -208,11 +227,12 @@ void MistakeChecks::note_rollback(bool to_savepoint) noexcept {
 
 std::string MistakeChecks::advice(std::string_view message, std::string_view sql) const {
   if (closure_.ignored_foreign_keys_off && message.starts_with("FOREIGN KEY")) {
-    return fmt::format(": {}", foreign_keys_ignored);
+    return fmt::format(": {}", foreign_keys_ignored());
   }
   if (message.ends_with("from within a transaction") &&
       authorizer_.source >= SqlSource::Transaction) {
-    return ": use try_write with `.transaction = false`";
+    return fmt::format(": use {}{}", authorizer_.in_migration ? "" : "try_write with ",
+                       authorizer_.no_transaction_option());
   }
   const std::optional<std::string> name = missing_column(message);
   if (name && !message.contains("\" - ") && sql.contains(quote_name(*name))) {

@@ -15,8 +15,10 @@ class MistakeChecks {
 
   /// Needed before any of the user's code runs.
   void set_strictness(const Strictness& strictness);
-  /// For migrations, whose foreign keys the pool checks before it commits.
-  void set_keys_checked_at_commit(bool checked) noexcept { keys_checked_ = checked; }
+  /// Between these two, closures are migrations. `keys_checked`: the pool checks their foreign
+  /// keys.
+  void begin_migrations(bool keys_checked) noexcept;
+  void end_migrations() noexcept;
 
   void begin_closure(const Caller& caller) noexcept;
   void end_closure() noexcept { watch_.reset(); }
@@ -76,6 +78,7 @@ class MistakeChecks {
   void check_pragma(const PragmaUse& use, std::string_view sql);
   void check_foreign_keys_pragma(const PragmaUse& use, std::string_view sql, bool native);
   void check_format(const PragmaUse& use) const;
+  std::string foreign_keys_ignored() const;
   bool is_unknown(const PragmaUse& use) const;
   void warn_of_name(const std::optional<std::string>& name, std::string_view sql) const;
 

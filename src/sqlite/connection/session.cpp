@@ -116,6 +116,10 @@ sqlite3* Session::native_handle() noexcept {
   // Statements on the handle cannot be seen in time to lock what they use.
   const Result<void> locked = attempt([&] { transaction_.lock_attached(); });
   if (!locked && !fatal_error_) fatal_error_ = locked.error();
+  if (observer_) {
+    const Result<void> observed = attempt([&] { observer_({}, nullptr); });
+    if (!observed && !fatal_error_) fatal_error_ = observed.error();
+  }
   handle_exposed_ = true;
   tables_.note_unknown_writes();
   return db_;

@@ -38,6 +38,9 @@ class Session {
  public:
   /// Called after each commit to a WAL, with the schema's name and the frames that its WAL holds.
   using WalHook = std::function<void(const char* schema, int frames)>;
+  /// Shown each statement of the user's before it runs. `usage` is null when the native handle is
+  /// taken, after which not every statement is seen. A throw fails the statement.
+  using StatementObserver = std::function<void(std::string_view sql, const Usage* usage)>;
 
   explicit Session(const OpenParameters& target);
   Session(const Session&) = delete;
@@ -58,6 +61,7 @@ class Session {
   void set_stop_flag(const StopFlag* stop) noexcept { stop_ = stop; }
   void set_busy_timeout(Duration timeout) noexcept { busy_timeout_ = timeout; }
   void set_wal_hook(WalHook hook);
+  void observe_statements(StatementObserver observer) noexcept { observer_ = std::move(observer); }
   const Inspector& inspector() const noexcept { return inspector_; }
   MistakeChecks& mistakes() noexcept { return mistakes_; }
   /// On a reader there is nothing to roll back, and so nothing to warn of.
@@ -169,6 +173,7 @@ class Session {
   Duration busy_timeout_;
   std::chrono::steady_clock::time_point busy_since_;
   WalHook wal_hook_;
+  StatementObserver observer_;
 };
 
 }  // namespace copool::detail

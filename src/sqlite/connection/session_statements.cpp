@@ -117,6 +117,7 @@ int Session::first_step(sqlite3_stmt* statement, Usage& usage, std::string_view 
   if (authorizer_.source == SqlSource::Pool) return step(statement, usage);
   // After a change of schema, taking those locks would abort any query that is running.
   if (usage.uses_attached || usage.writes.all) transaction_.lock_attached();
+  if (observer_) observer_(sql, &usage);
 
   // The schema may have been made without `strict`.
   const bool relaxed = usage.parses_schema && !is_enabled(db_, SQLITE_DBCONFIG_DQS_DML) &&

@@ -104,6 +104,16 @@ bool starts_with_keyword(std::string_view sql, std::string_view keyword) {
 std::string quote_name(std::string_view name) { return quote_with('"', name); }
 std::string quote_text(std::string_view text) { return quote_with('\'', text); }
 
+std::string unquoted(std::string_view token) {
+  if (!token.starts_with('[') && token.find_first_of("\"'`") != 0) return std::string(token);
+  std::string name;
+  for (std::size_t i = 1; i + 1 < token.size(); ++i) {
+    name += token[i];
+    if (token[i] == token.front() && token[i] != '[') ++i;
+  }
+  return name;
+}
+
 std::string redact(std::string message, std::span<const Param> params) {
   const auto hide = [&](std::size_t begin, std::size_t end) {
     const std::string_view part = std::string_view(message).substr(begin, end - begin);

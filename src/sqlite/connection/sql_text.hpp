@@ -25,6 +25,8 @@ bool starts_with_keyword(std::string_view sql, std::string_view keyword);
 /// `name` as an SQL identifier, and `text` as an SQL string.
 std::string quote_name(std::string_view name);
 std::string quote_text(std::string_view text);
+/// The name that a token stands for, in any of SQLite's quotes or none.
+std::string unquoted(std::string_view token);
 
 /// SQLite's message with "?" wherever it quotes from a bound text, as JSON and FTS errors do.
 std::string redact(std::string message, std::span<const Param> params);

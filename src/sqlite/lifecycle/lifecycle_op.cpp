@@ -80,9 +80,15 @@ class Replace final : public LifecycleOp {
   }
 
   void finish_staging(const fs::path& from, const OperationContext& operation) const {
-    const auto staged = open_staged(staged_->path(), operation);
-    // Indexes and migrations may need the user's collations and functions.
-    configure(*staged, operation.context, Role::Writer);
+    std::unique_ptr<Session> staged;
+    const auto connect = [&]() -> Session& {
+      staged.reset();  // it has an exclusive lock
+      staged = open_staged(staged_->path(), operation);
+      // Indexes and migrations may need the user's collations and functions.
+      configure(*staged, operation.context, Role::Writer);
+      return *staged;
+    };
+    connect();
     if (from.empty()) {
       staged->run_script("PRAGMA main.user_version = 0");  // so that the file has its first page
     } else {
@@ -92,7 +98,7 @@ class Replace final : public LifecycleOp {
       }
     }
     if (source_.edit) source_.edit(staged->sql());
-    migrate(*staged, operation.options);
+    migrate(*staged, connect, operation.context, operation.stop);
   }
 
   const ReplacementSource source_;

@@ -1,7 +1,7 @@
 #include "sqlite/storage/connect.hpp"
 
+#include "migrations/step.hpp"
 #include "sqlite/files/mounts.hpp"
-#include "sqlite/storage/migrate.hpp"
 
 #include <unistd.h>
 
@@ -70,7 +70,7 @@ void validate(const DbPoolOptions& options) {
   require(!options.no_lock || options.journal != JournalMode::Wal, "no_lock",
           "cannot be used with a WAL, which needs locks");
   if (sqlite3_threadsafe() == 0) raise(DbError::Other, "this SQLite was built without threads");
-  validate(options.migrations);
+  check_migrations(options.migrations, options.migration_rules, DatabaseKind::Sqlite);
 }
 
 OpenParameters parameters_for(const DbPoolOptions& options, fs::path file, int flags) {

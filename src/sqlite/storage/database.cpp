@@ -43,10 +43,15 @@ Database::Database(PoolContext& context, const fs::path& path, const StopFlag& s
     if (!opened) {
       throw SqlError(explain_open_failure(opened.error(), path_, !context.options.read_only));
     }
-    Session& writer = *existing(writer_id);
-    const Result<bool> migrated = attempt([&] { return migrate(writer, context.options); });
+    const auto reconnect = [&]() -> Session& {
+      discard(writer_id);
+      return session(writer_id, &stop);
+    };
+    const Result<bool> migrated =
+        attempt([&] { return migrate(*existing(writer_id), reconnect, context, stop); });
     if (!migrated) throw SqlError(migrated.error().with_context(path_.native()));
     if ((*migrated || found_wal) && shares_sync_) or_throw(sync_wal(*spare_connection_));
+    Session& writer = *existing(writer_id);
     writer.set_stop_flag(nullptr);
     if (writer.must_replace()) discard(writer_id);
   } catch (...) {

@@ -1,15 +1,13 @@
 #pragma once
 
 #include "sqlite/connection/session.hpp"
-
-#include <copool/sqlite/options.hpp>
+#include "sqlite/storage/pool_context.hpp"
 
 namespace copool::detail {
 
-/// Refuses a version that is repeated or below 1.
-void validate(const std::vector<Migration>& migrations);
-
-/// Applies, in order, the migrations that the database lacks. True if there were any.
-bool migrate(Session& writer, const DbPoolOptions& options);
+/// Applies, in order, the migrations that the database lacks, and returns whether there were any.
+/// When a step has changed its connection, `reconnect` must replace `writer` with a new one.
+bool migrate(Session& writer, const std::function<Session&()>& reconnect,
+             const PoolContext& context, const StopFlag& stop);
 
 }  // namespace copool::detail

@@ -3,6 +3,5 @@ copool_test(lifecycle
   corruption_test.cpp
   files_test.cpp
   integrity_test.cpp
-  lifecycle_test.cpp
-  migration_test.cpp)
+  lifecycle_test.cpp)
 target_link_libraries(lifecycle_test PRIVATE sqlite_test_support)

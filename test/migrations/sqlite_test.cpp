@@ -1,37 +1,7 @@
-#include "sqlite/lifecycle/storage_test.hpp"
-#include "support/child.hpp"
-
-#include <list>
+#include "migrations/migration_test.hpp"
 
 namespace copool::test {
 namespace {
-
-/// A step that shows in `t` each time that it runs.
-Migration step(int version) {
-  return {version, fmt::format("step {}", version),
-          fmt::format("CREATE TABLE IF NOT EXISTS t(x); INSERT INTO t VALUES ({})", version)};
-}
-
-/// Opens each file that it is told to, with five migrations.
-const Part server("server", [](const Part::Args& args, Channel& parent) {
-  asio::io_context io;
-  DbPool pool(io.get_executor(),
-              {.journal = args.at(0) == "wal" ? JournalMode::Wal : JournalMode::Delete,
-               .migrations = {step(1), step(2), step(3), step(4), step(5)}});
-  parent.say("ready");
-  while (const auto file = parent.hear()) {
-    const Result<void> opened = Task(io, pool.reopen(*file)).get();
-    parent.say(opened ? "open" : opened.error().message());
-  }
-});
-
-class Migrations : public StorageTest {
- protected:
-  Result<void> open_at(std::vector<Migration> migrations) {
-    options.migrations = std::move(migrations);
-    return try_open(file);
-  }
-};
 
 TEST_F(Migrations, RunOnceEachInOrderOfVersion) {
   ASSERT_TRUE(ok(open_at({step(20), step(1)})));
@@ -102,7 +72,7 @@ TEST_F(Migrations, ASourceThatCannotBeMigratedIsNotRestored) {
 
 TEST_F(Migrations, ABadListIsRefusedBeforeAFileIsMade) {
   EXPECT_TRUE(fails(open_at({step(1), {1, "again", ""}}), DbError::Other, "duplicate version"));
-  EXPECT_TRUE(fails(open_at({step(0)}), DbError::Other, "below 1"));
+  EXPECT_TRUE(fails(open_at({step(-1)}), DbError::Other, "negative version"));
   EXPECT_THAT(names_in(dir.path()), IsEmpty());
 }
 
@@ -142,30 +112,6 @@ TEST_F(Migrations, ARunningStepCanBeCancelled) {
   EXPECT_EQ(Outsider(file).run("SELECT x FROM t"), "1");
 }
 
-const Migration cascade(1, "cascade", R"(
-  CREATE TABLE parent(id INTEGER PRIMARY KEY);
-  CREATE TABLE child(parent REFERENCES parent ON DELETE CASCADE);
-  INSERT INTO parent VALUES (1);
-  INSERT INTO child VALUES (1), (1))");
-
-TEST_F(Migrations, RebuildingAParentTableKeepsItsChildren) {
-  const Migration rebuild(2, "rebuild", R"(
-    CREATE TABLE new_parent(id INTEGER PRIMARY KEY, name TEXT);
-    INSERT INTO new_parent(id) SELECT id FROM parent;
-    DROP TABLE parent;
-    ALTER TABLE new_parent RENAME TO parent)");
-  ASSERT_TRUE(ok(open_at({cascade, rebuild})));
-  EXPECT_EQ(ask("SELECT count(*) FROM child"), "2");
-  value(write(sql("DELETE FROM parent")));  // foreign keys are on again
-  EXPECT_EQ(ask("SELECT count(*) FROM child"), "0");
-}
-
-TEST_F(Migrations, AStepThatLeavesOrphansFails) {
-  EXPECT_TRUE(fails(open_at({cascade, {2, "purge", "DELETE FROM parent"}}), DbError::Sql,
-                    "a foreign key of child has no parent row in parent"));
-  EXPECT_EQ(Outsider(file).run("SELECT id FROM parent"), "1");
-}
-
 TEST_F(Migrations, AStepsPragmasAndTemporaryTablesDoNotReachCallers) {
   value(open_at({step(1), {2, "", "PRAGMA recursive_triggers = ON; CREATE TEMP TABLE t(x)"}}));
   value(write([](Connection& db) {
@@ -174,17 +120,32 @@ TEST_F(Migrations, AStepsPragmasAndTemporaryTablesDoNotReachCallers) {
   }));
 }
 
-TEST_F(Migrations, ProcessesThatStartTogetherApplyEachStepOnce) {
-  for (const std::string mode : {"wal", "delete"}) {
-    std::list<Child> servers;
-    for (int i = 0; i < 3; ++i) servers.emplace_back(server, Part::Args{mode}).hear();
-    for (int round = 0; round < 15; ++round) {
-      const fs::path fresh = dir / fmt::format("{}-{}.db", mode, round);
-      for (Child& child : servers) child.say(fresh);
-      for (Child& child : servers) ASSERT_EQ(child.hear(), "open");
-      ASSERT_EQ(Outsider(fresh).run("SELECT x FROM t"), "1,2,3,4,5");
-    }
-  }
+TEST_F(Migrations, StepsShareNoConnectionState) {
+  const auto scratch = [](int version) -> Migration {
+    return {
+        version, "",
+        fmt::format("CREATE TEMP TABLE scratch(x); INSERT INTO t SELECT {} + recursive_triggers "
+                    "FROM pragma_recursive_triggers; PRAGMA recursive_triggers = ON",
+                    version)};
+  };
+  ASSERT_TRUE(ok(open_at({step(1), scratch(10), scratch(20), step(30)})));
+  EXPECT_EQ(rows(), "1,10,20,30");
+  EXPECT_EQ(value(await(pool.try_write(
+                [](Connection& db) { return db.query_one<int>("PRAGMA foreign_keys"); }))),
+            1);
+  value(await(pool.reset_to_empty()));
+  EXPECT_EQ(rows(), "1,10,20,30");
+  value(await(pool.reopen(":memory:")));
+  EXPECT_EQ(rows(), "1,10,20,30");
+}
+
+TEST_F(Migrations, AGenericLambdaIsAStepForSqlite) {
+  const auto generic = [](auto& db) {
+    db.execute("INSERT INTO t VALUES (?)", db.last_insert_rowid());
+  };
+  value(open_at({step(0), {1, "generic", generic}}));
+  value(write(step(7)));
+  EXPECT_EQ(rows(), "0,0,7");
 }
 
 }  // namespace
