@@ -106,6 +106,7 @@ inline constexpr std::array probes{
     Probe{"idle", "CPU used by an idle pool"},
     Probe{"waiters", "memory and time a call with 100,000 waiters"},
     Probe{"databases", "threads and descriptors of 1,000 open databases", 3},
+    Probe{"migrations", "opening a million-row database that has had 500 migrations", 3},
     Probe{"snapshot", "a snapshot under steady writes, against the sqlite3 shell's .backup", 3},
 };
 

@@ -69,6 +69,8 @@ inline void judge_probes(const Results& results, std::vector<Verdict>& verdicts)
           at_most("100,000 waiters: time a call over that at 1,000", probe.median("ratio"), 2));
     } else if (name == "databases") {
       verdicts.push_back(at_most("1,000 databases: further threads", worst("extra_threads"), 0));
+    } else if (name == "migrations") {
+      verdicts.push_back(under("500 applied migrations: ms to open", probe.median("open_ms"), 50));
     } else if (name == "snapshot") {
       const std::string what = fmt::format("snapshot of {:.0f} MB: ", probe.median("megabytes"));
       verdicts.push_back(at_most(what + "time over the shell's", probe.median("ratio"), 2));

@@ -5,6 +5,7 @@
 #include "contenders/load.hpp"
 #include "harness/catalog.hpp"
 #include "probes/heap.hpp"
+#include "probes/migrations.hpp"
 #include "sqlite.hpp"
 
 #include <copool/snapshot/snapshot_store.hpp>
@@ -349,6 +350,7 @@ Figures run_probe(const std::vector<std::string>& arguments) {
   if (name == "idle") return idle(file, 5 * std::stod(arguments[3]));
   if (name == "waiters") return waiters(file);
   if (name == "databases") return databases();
+  if (name == "migrations") return migrations();
   if (name == "snapshot") return snapshot(std::stoll(arguments[4]));
   fail("there is no probe called {}", name);
 }

@@ -38,6 +38,34 @@ asio::awaitable<void> migrate(fs::path file) {
   std::cout << opened.error().message() << '\n';
 }
 
+/// Adopts a database that has had the first file of a folder, and applies the second.
+asio::awaitable<void> adopt(fs::path file, fs::path schema_folder) {
+  auto executor = co_await asio::this_coro::executor;
+  copool::DbPool by_hand(executor, {.strict = true});
+  must(co_await by_hand.open(file));
+  must(co_await by_hand.try_write([](Connection& db) {
+    db.execute("CREATE TABLE books(id INTEGER PRIMARY KEY, title TEXT NOT NULL)");
+  }));
+  must(co_await by_hand.close());
+
+  copool::DbPoolOptions options{.strict = true};
+  const auto loaded = copool::load_migrations(schema_folder);
+  if (!loaded) throw copool::SqlError(loaded.error());
+  options.migrations = *loaded;
+  options.migration_rules = {.baseline = 1};
+  copool::DbPool adopting(executor, options);
+  must(co_await adopting.open(file));
+  must(co_await adopting.close());
+
+  options.migrations = copool::embedded_migrations();
+  copool::DbPool pool(executor, options);
+  must(co_await pool.open(file));
+  const auto dated = must(co_await pool.try_read(
+      [](Connection& db) { return db.query_one<int>("SELECT count(year) FROM books"); }));
+  expect(dated == 0, "the books have a column for their year");
+  must(co_await pool.close());
+}
+
 /// Takes a backup, finds the database ruined at the next start, and recovers.
 asio::awaitable<void> recover(fs::path file, fs::path backup) {
   auto executor = co_await asio::this_coro::executor;
@@ -99,6 +127,7 @@ asio::awaitable<void> restore(fs::path folder) {
 
 asio::awaitable<void> example(fs::path folder) {
   co_await migrate(folder / "users.db");
+  co_await adopt(folder / "books.db", SCHEMA);
   co_await recover(folder / "notes.db", folder / "backup.db");
   co_await restore(folder);
 }

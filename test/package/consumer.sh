@@ -34,6 +34,20 @@ new_app() {
 
 configure_app() { cmake -S "$app" -B "$app/build" -G Ninja -DCMAKE_EXPORT_COMPILE_COMMANDS=ON "$@"; }
 
+# Adding, editing and removing a migration each reach the program at its next build.
+check_embedding() {
+  [[ $("$app/build/steps") == '1 first' ]] || fail "$1: the migration was not embedded"
+  echo 'SELECT 1;' >"$app/schema/2_second.sql"
+  quietly cmake --build "$app/build" --target steps
+  [[ $("$app/build/steps") == *'2 second' ]] || fail "$1: an added migration is missing"
+  echo "SELECT 'an edit';" >"$app/schema/2_second.sql"
+  quietly cmake --build "$app/build" --target steps
+  grep -qF 'an edit' "$app/build/steps" || fail "$1: an edit of a migration is missing"
+  rm "$app"/schema/*
+  refused "copool_embed_migrations:" cmake --build "$app/build" --target steps
+  cp "$root"/test/package/consumer/schema/* "$app/schema"
+}
+
 # run_app ROUTE [CMAKE OPTIONS...]
 run_app() {
   quietly configure_app -DROUTE="$1" "${@:2}"
@@ -47,5 +61,6 @@ run_app() {
   if grep -E '/copool/(test|bench|docs)/' "$app/build/compile_commands.json"; then
     fail "$1: it builds more than the library"
   fi
+  check_embedding "$1"
   echo "ok: $1"
 }

@@ -19,12 +19,7 @@ using copool::Result;
 copool::DbPoolOptions pool_options(std::size_t max_waiters) {
   return {.max_waiters = max_waiters,
           .read_gate = copool::ReadGate::Wait,
-          .migrations = {{1, "users and notes", R"(
-              CREATE TABLE users(id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
-              CREATE TABLE tokens(token TEXT PRIMARY KEY, user INTEGER NOT NULL REFERENCES users);
-              CREATE TABLE notes(id INTEGER PRIMARY KEY, user INTEGER NOT NULL REFERENCES users,
-                                 text TEXT NOT NULL))"},
-                         {2, "find a user's notes", "CREATE INDEX notes_by_user ON notes(user)"}},
+          .migrations = copool::embedded_migrations(),  // the files in schema/
           .name = "notes",
           .strict = true};  // a likely mistake fails its call, instead of only being logged
 }

@@ -19,3 +19,7 @@ target_link_libraries(hello PRIVATE copool::copool)
 if("postgres" IN_LIST COMPONENTS)
   target_link_libraries(hello PRIVATE copool::postgres)
 endif()
+
+add_executable(steps steps.cpp)
+target_link_libraries(steps PRIVATE copool::copool)
+copool_embed_migrations(steps schema)

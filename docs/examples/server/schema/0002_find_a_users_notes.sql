@@ -1,0 +1,1 @@
+CREATE INDEX notes_by_user ON notes(user);
