@@ -1,49 +1,48 @@
 #include "postgres/migrate.hpp"
 
-#include "core/thread/thread_group.hpp"
+#include "core/thread/blocking_queue.hpp"
 #include "migrations/apply.hpp"
 #include "postgres/migration_database.hpp"
 
 namespace copool::detail {
 namespace {
 
-class Migrate final : public Returning<Result<bool>> {
+class Migrate final : public Returning<Result<bool>>, private BlockingJob {
  public:
   Migrate(PgSession& session, const PgPoolContext& context, ThreadGroup& threads,
           std::function<bool()> wanted)
-      : session_(session), context_(context), threads_(threads), wanted_(std::move(wanted)) {}
+      : session_(session),
+        context_(context),
+        queue_(asio::any_io_executor(), threads),
+        wanted_(std::move(wanted)) {}
 
  private:
   void start() noexcept override {
-    try {
-      threads_.spawn([this] { run(); });
-    } catch (...) {
-      migrated_ = std::unexpected(current_error("starting a thread for the migrations"));
-      deliver();
-    }
+    if (queue_.post(*this)) return;
+    migrated_ = std::unexpected(
+        context_.error(DbError::Acquire, "cannot start a thread for the migrations"));
+    deliver();
   }
+  void finish() noexcept override { deliver(); }
 
-  void run() noexcept {
+  void run() noexcept override {
     try {
       const PgPoolOptions& options = context_.options;
-      PgMigrations database(session_, options.migration_schema, stop_, wanted_);
+      PgMigrations database(session_, options.migration_schema, stop, wanted_);
       migrated_ = apply_migrations(database, {options.migrations, options.migration_rules,
                                               context_.strictness, std::chrono::minutes(1)});
     } catch (...) {
       const DbError error = current_error("the migrations").with_context(context_.options.name);
-      migrated_ = std::unexpected(stop_.requested() ? error.with_kind(DbError::Cancelled) : error);
+      migrated_ = std::unexpected(stop.requested() ? error.with_kind(DbError::Cancelled) : error);
     }
-    {
-      const Lock lock(mutex_);
-      ended_ = true;
-    }
-    deliver();
+    const Lock lock(mutex_);
+    ended_ = true;
   }
 
   void cancel(Stop why) noexcept override {
     const Lock lock(mutex_);
     // A COMMIT that has started is left to finish, and the request counts after it.
-    if (ended_ || (!stop_.request(why) && why != Stop::ContextDestroyed)) return;
+    if (ended_ || (!stop.request(why) && why != Stop::ContextDestroyed)) return;
     session_.interrupter().interrupt();
     session_.interrupter().close_socket();
   }
@@ -52,9 +51,8 @@ class Migrate final : public Returning<Result<bool>> {
 
   PgSession& session_;
   const PgPoolContext& context_;
-  ThreadGroup& threads_;
+  BlockingQueue queue_;
   const std::function<bool()> wanted_;
-  StopFlag stop_;
   Mutex mutex_;
   bool ended_ GUARDED_BY(mutex_) = false;
   Result<bool> migrated_;

@@ -128,7 +128,6 @@ Result<std::shared_ptr<const PgServers>> PgPoolImpl::begin_opening() {
 asio::awaitable<Result<void>> PgPoolImpl::migrate(const PgServers& servers) {
   const Pool<PgWorker>& primary = servers.pools.front();
   const asio::cancellation_state caller = co_await asio::this_coro::cancellation_state;
-  const asio::any_io_executor executor = co_await asio::this_coro::executor;
   // Unlike a checkout, this fails at once with the cause if the server cannot be reached.
   const Result<std::size_t> made = co_await primary.warm_up(1);
   if (!made) co_return std::unexpected(made.error());
@@ -140,8 +139,8 @@ asio::awaitable<Result<void>> PgPoolImpl::migrate(const PgServers& servers) {
   if (caller.cancelled() != asio::cancellation_type::none) co_return std::unexpected(cancelled);
 
   const std::function<bool()> wanted = [&] { return is_opening(servers); };
-  const Result<bool> migrated = co_await migrate_primary(
-      (*lease)->session(), *context_, CompletionQueue::of(executor).threads(), wanted);
+  const Result<bool> migrated =
+      co_await migrate_primary((*lease)->session(), *context_, binding_.threads(), wanted);
   // A step may have changed what a session gets at its start, as ALTER ROLE ... SET does.
   if (migrated.value_or(true)) lease->discard();
   if (!migrated) co_return std::unexpected(migrated.error());

@@ -96,7 +96,7 @@ class SqliteMigrations final : public MigrationDatabase {
       run_checked(step, SqlSource::NoTransaction, std::cref(step.migration));
       sync_other_files();
     });
-    changed_nothing = !writer_->committed();
+    changed_nothing = !writer_->transaction().closure_committed();  // a VACUUM is safe to repeat
     // The mark must be brought up to date even if `open` has been cancelled.
     if (stop_.requested()) writer_->set_stop_flag(nullptr);
     or_throw(done);
@@ -149,7 +149,8 @@ class SqliteMigrations final : public MigrationDatabase {
   }
 
   void sync_other_files() {
-    for (const fs::path& folder : writer_->transaction().take_unsynced_folders()) files::confirm_change(folder);
+    for (const fs::path& folder : writer_->transaction().take_unsynced_folders())
+      files::confirm_change(folder);
   }
 
   const Dialect dialect_{"main", "INTEGER", "TEXT", "strftime('%Y-%m-%dT%H:%M:%SZ', 'now')"};
