@@ -126,9 +126,12 @@ class Migrator {
       write_patiently(name, [&] { record_.add(step); });
     } catch (const SqlError& failure) {
       if (changed_nothing && try_to_clear_mark(step, name)) throw;
+      settings_.strictness.warn(
+          "it did not finish. " + record_.repair_advice(plan_.version, step.migration.name()), {},
+          {.name = name});
       throw SqlError(failure.error().with_outcome_unknown().with_context(
-          fmt::format("it ran outside a transaction, so part of it may be stored. {}. The cause",
-                      record_.repair_advice(plan_.version, step.migration.name()))));
+          "part of it may be stored, since it ran outside a transaction (the log says how to go "
+          "on)"));
     }
   }
 

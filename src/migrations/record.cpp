@@ -113,7 +113,8 @@ std::string MigrationRecord::repair_advice(std::int64_t version, std::string_vie
   return fmt::format(
       "Once no process is running it, check what it has changed. To have it run again, undo that "
       "and run `DELETE FROM {0} WHERE version = {1}`. Or finish it by hand and run `INSERT INTO "
-      "{2} SELECT version, '{3}', started_at FROM {0} WHERE version = {1}`",
+      "{2} SELECT version, '{3}', started_at FROM {0} WHERE version = {1}; DELETE FROM {0} WHERE "
+      "version = {1}`",
       details_table(), version, record_table(), quoted);
 }
 

@@ -1,8 +1,11 @@
 #include "postgres/migrate.hpp"
 
 #include "core/thread/blocking_queue.hpp"
+#include "core/thread/thread_group.hpp"
 #include "migrations/apply.hpp"
 #include "postgres/migration_database.hpp"
+
+#include <future>
 
 namespace copool::detail {
 namespace {
@@ -13,10 +16,19 @@ class Migrate final : public Returning<Result<bool>>, private BlockingJob {
           std::function<bool()> wanted)
       : session_(session),
         context_(context),
+        threads_(threads),
         queue_(asio::any_io_executor(), threads),
         wanted_(std::move(wanted)) {}
 
  private:
+  struct Link {
+    explicit Link(Interrupter* of_session) : interrupter(of_session) {}
+
+    Mutex mutex;
+    /// Null once the migrations have ended.
+    Interrupter* interrupter GUARDED_BY(mutex);
+  };
+
   void start() noexcept override {
     if (queue_.post(*this)) return;
     migrated_ = std::unexpected(
@@ -35,26 +47,43 @@ class Migrate final : public Returning<Result<bool>>, private BlockingJob {
       const DbError error = current_error("the migrations").with_context(context_.options.name);
       migrated_ = std::unexpected(stop.requested() ? error.with_kind(DbError::Cancelled) : error);
     }
-    const Lock lock(mutex_);
-    ended_ = true;
+    const Lock lock(link_->mutex);
+    link_->interrupter = nullptr;
+    ended_.set_value();
   }
 
   void cancel(Stop why) noexcept override {
-    const Lock lock(mutex_);
+    const Lock lock(link_->mutex);
     // A COMMIT that has started is left to finish, and the request counts after it.
-    if (ended_ || (!stop.request(why) && why != Stop::ContextDestroyed)) return;
-    session_.interrupter().interrupt();
-    session_.interrupter().close_socket();
+    const bool abandoned = why == Stop::ContextDestroyed;
+    if (link_->interrupter == nullptr || (!stop.request(why) && !abandoned)) return;
+    link_->interrupter->interrupt();
+    if (abandoned || !close_socket_later()) link_->interrupter->close_socket();
+  }
+
+  /// A pooler drops the cancel request of a client that has gone, and the step would keep running.
+  bool close_socket_later() noexcept {
+    try {
+      threads_.spawn([link = link_, ended = ended_.get_future().share()] {
+        ended.wait_for(std::chrono::seconds(1));
+        const Lock lock(link->mutex);
+        if (link->interrupter != nullptr) link->interrupter->close_socket();
+      });
+      return true;
+    } catch (...) {
+      return false;
+    }
   }
 
   Result<bool> take_result() override { return std::move(migrated_); }
 
   PgSession& session_;
   const PgPoolContext& context_;
+  ThreadGroup& threads_;
   BlockingQueue queue_;
   const std::function<bool()> wanted_;
-  Mutex mutex_;
-  bool ended_ GUARDED_BY(mutex_) = false;
+  const std::shared_ptr<Link> link_ = std::make_shared<Link>(&session_.interrupter());
+  std::promise<void> ended_;
   Result<bool> migrated_;
 };
 

@@ -40,9 +40,9 @@ TEST_F(Migrations, OtherTransactionControlGetsAdviceThatAMigrationCanFollow) {
 TEST_F(Migrations, AStepOutsideATransactionCanChangeTheFilesFormat) {
   options.strict = true;
   value(open_at({step(1), {2, "", "-- no-transaction\nPRAGMA auto_vacuum = FULL; VACUUM"}}));
-  EXPECT_EQ(ask("PRAGMA auto_vacuum"), "1");
+  EXPECT_EQ(ask("SELECT * FROM pragma_auto_vacuum"), "1");
   value(await(pool.reset_to_empty()));
-  EXPECT_EQ(ask("PRAGMA auto_vacuum"), "1");
+  EXPECT_EQ(ask("SELECT * FROM pragma_auto_vacuum"), "1");
 }
 
 TEST_F(Migrations, AStepThatFailsHalfWayBlocksUntilAnOperatorDecides) {
@@ -51,6 +51,7 @@ TEST_F(Migrations, AStepThatFailsHalfWayBlocksUntilAnOperatorDecides) {
   const Result<void> failed = open_at({step(1), {2, "it's", half + "SELEC"}, step(3)});
   ASSERT_TRUE(fails(failed, DbError::Sql, "part of it may be stored"));
   EXPECT_TRUE(failed.error().outcome_unknown());
+  EXPECT_EQ(logged("To have it run again"), 1U);
 
   const std::vector<Migration> fixed{step(1), {2, "it's", half}, step(3)};
   const Result<void> blocked = open_at(fixed);

@@ -215,8 +215,8 @@ TEST_P(PgMigration, Format2IsUnderstoodAndIsStillWhatIsWritten) {
   const Result<void> blocked = open_at(steps);
   ASSERT_TRUE(fails(blocked, DbError::Busy, "migration 4 (\"step 4\") started"));
   admin(advised_sql(blocked.error().message(), "INSERT"));
-  steps.back() = {4, "step 4", "-- no-transaction\nINSERT INTO t VALUES (4); SELEC"};
   EXPECT_TRUE(ok(open_at(steps)));
+  EXPECT_EQ(versions(), "0,2,3,4");
 }
 
 Result<void> open_and_close(const std::string& address, std::vector<Migration> migrations) {
