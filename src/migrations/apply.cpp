@@ -3,6 +3,7 @@
 #include "core/time.hpp"
 #include "migrations/plan.hpp"
 #include "migrations/record.hpp"
+#include "migrations/script.hpp"
 
 #include <set>
 #include <thread>
@@ -99,6 +100,7 @@ class Migrator {
       Result<void> turn = if_still_planned(name, [&] {
         started = true;
         warn_of_other_record();
+        warn_if_empty(step, name);
         if (step.transactional()) database_.run(step);
         record_.upgrade(history_, steps_);
         step.transactional() ? record_.add(step) : record_.mark_started(step);
@@ -161,6 +163,13 @@ class Migrator {
                     "migration_rules.baseline, every step is run",
                     history_.other_record),
         {}, {.name = "migrations"});
+  }
+
+  /// Some tools leave such files on purpose, but so does an editor that has not saved yet.
+  void warn_if_empty(const MigrationStep& step, const std::string& name) const {
+    const MigrationScript* const script = step.script();
+    if (script == nullptr || script->file.empty() || !trim_space(script->sql).empty()) return;
+    settings_.strictness.warn("its file is empty, and is recorded as applied", {}, {.name = name});
   }
 
   DbError unfinished_error() const {

@@ -29,6 +29,32 @@ void check_encoding(std::string_view bytes) {
   }
 }
 
+/// Takes a string, a quoted name or a dollar-quoted body from `sql`, or else one byte.
+void skip_quoted(std::string_view& sql) {
+  std::string_view quote = sql.substr(0, R"('"`)"sv.contains(sql.front()) ? 1 : 0);
+  if (sql.front() == '$') {
+    const std::size_t end = sql.find_first_of("$ \t\r\n,;()", 1);
+    if (end != std::string_view::npos && sql[end] == '$') quote = sql.substr(0, end + 1);
+  }
+  const std::size_t closing = quote.empty() ? 1 : sql.find(quote, quote.size());
+  sql.remove_prefix(closing == std::string_view::npos ? sql.size() : closing + quote.size());
+}
+
+/// Text pasted from a web page has these. The database takes them for letters, so `id INTEGER`
+/// would become one name.
+void refuse_false_spaces(std::string_view script) {
+  constexpr std::array false_spaces{"\u00A0"sv, "\u200B"sv, "\u202F"sv, "\u3000"sv};
+  const auto is_in_script = [&](std::string_view space) { return script.contains(space); };
+  if (std::ranges::none_of(false_spaces, is_in_script)) return;
+  for (std::string_view rest = script; !(rest = skip_comments(rest)).empty(); skip_quoted(rest)) {
+    if (std::ranges::any_of(false_spaces, [&](auto space) { return rest.starts_with(space); })) {
+      refuse_migration(
+          "line {} has a non-breaking or other special space outside quotes: use a plain space",
+          line_of(rest, script));
+    }
+  }
+}
+
 /// A comment that another tool reads as an instruction.
 struct Marker {
   enum class Kind : std::uint8_t { None, Up, Down, DoubtfulDown, Substitution, Unknown };
@@ -127,6 +153,7 @@ MigrationScript up_script(std::string_view text) {
     }
     script.sql += '\n';
   }
+  refuse_false_spaces(script.sql);
   return script;
 }
 

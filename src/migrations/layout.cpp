@@ -126,8 +126,10 @@ class FolderReader {
       if (file.name.down) continue;
       if (const auto [first, fresh] = ups.emplace(version_of(file), &file); !fresh) {
         refuse_migration(
-            "{}: it has a duplicate version: {} has it too. Give a later version to the one that "
-            "no database has had, or remove it if it is a stray copy",
+            "{}: it has a duplicate version: {} has it too. If one undoes the other, end its name "
+            "in "
+            ".down.sql. If one is a stray copy, remove it. Otherwise give a later version to the "
+            "one that no database has had",
             (folder_ / file.path).native(), first->second->path);
       }
     }

@@ -179,6 +179,17 @@ TEST_F(MigrationFolder, AnotherEncodingIsRefused) {
   }
 }
 
+TEST_F(MigrationFolder, ANonBreakingSpaceIsRefusedWhereItWouldJoinTwoWords) {
+  expect_refused({{"1_a.sql", "SELECT '';\nCREATE TABLE t(x\u00A0TEXT)"}}, "1_a.sql",
+                 "line 2 has a non-breaking");
+  EXPECT_TRUE(ok(load({{"1_a.sql", "-- it's\u00A0\nSELECT 'a''\u00A0', $x$ ' $$\u00A0$x$"}})));
+}
+
+TEST_F(MigrationFolder, AnEmptyFileIsAppliedWithAWarning) {
+  EXPECT_EQ(apply({{"1_a.sql", create}, {"2_b.sql", "\n"}}), "1 a,2 b: ");
+  EXPECT_EQ(logged("migration 2 (2_b.sql): its file is empty"), 1U);
+}
+
 TEST_F(MigrationFolder, AFileThatMayBeAStepIsNeverPassedOver) {
   for (const auto& [name, cause] : Files{{"seed.sql", "fits no layout"},
                                          {"2.1_b.sql", "fits no layout"},

@@ -139,6 +139,16 @@ TEST_F(Migrations, StepsShareNoConnectionState) {
   EXPECT_EQ(rows(), "1,10,20,30");
 }
 
+TEST_F(Migrations, ALockThatDelaysTheNewConnectionIsWaitedFor) {
+  int connects = 0;
+  options.on_connect = [&](Connection&, Role role) {
+    if (role == Role::Writer && ++connects == 2) throw SqlError({DbError::Busy, "locked"});
+  };
+  ASSERT_TRUE(ok(open_at({{1, "", "CREATE TEMP TABLE t(x)"}, step(2)})));
+  EXPECT_EQ(connects, 3);
+  EXPECT_EQ(rows(), "2");
+}
+
 TEST_F(Migrations, AGenericLambdaIsAStepForSqlite) {
   const auto generic = [](auto& db) {
     db.execute("INSERT INTO t VALUES (?)", db.last_insert_rowid());

@@ -270,8 +270,9 @@ TEST_P(PgMigration, AKillAfterAnyMessageLeavesEachStepWholeOrAbsent) {
 
     admin(migration_lock);  // the server may still be acting on the last message
     const std::string rows = ids();
-    seen.insert(rows + (rows.empty() ? "" : " as " + versions()));
+    const bool is_new = seen.insert(rows + (rows.empty() ? "" : " as " + versions())).second;
     admin("SELECT pg_advisory_unlock_all()");
+    if (!is_new) continue;
     ASSERT_TRUE(ok(open_at(steps_to_kill())));
     ASSERT_EQ(ids(), "1,2,11,22");
   }

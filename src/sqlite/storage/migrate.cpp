@@ -63,7 +63,12 @@ class SqliteMigrations final : public MigrationDatabase {
     writer_->run_script(fmt::format("PRAGMA foreign_keys = {:d}", *foreign_keys_));
   }
 
-  Result<void> try_read(const Work& work) override { return unless_busy(work); }
+  Result<void> try_read(const Work& work) override {
+    return unless_busy([&] {
+      connect_if_needed();
+      work();
+    });
+  }
 
   Result<void> try_write(std::string_view, const Work& work) override {
     Result<void> locked = unless_busy([&] {
@@ -126,16 +131,22 @@ class SqliteMigrations final : public MigrationDatabase {
     return done;
   }
 
+  void connect_if_needed() {
+    if (writer_ == nullptr) writer_ = &reconnect_();
+  }
+
   void prepare_connection() {
     if (std::exchange(used_, false) && (writer_->must_replace() || writer_->handle_exposed())) {
-      writer_ = &reconnect_();
+      writer_ = nullptr;
       foreign_keys_.reset();
     }
+    connect_if_needed();
     if (foreign_keys_) return;
     // With foreign keys on, dropping a parent table to rebuild it would cascade into its children.
-    foreign_keys_ = writer_->sql().query_one<bool>("PRAGMA foreign_keys");
+    const bool on = writer_->sql().query_one<bool>("PRAGMA foreign_keys");
     writer_->run_script("PRAGMA foreign_keys = OFF");
-    writer_->mistakes().begin_migrations(/*keys_checked=*/*foreign_keys_);
+    writer_->mistakes().begin_migrations(/*keys_checked=*/on);
+    foreign_keys_ = on;
   }
 
   void run_checked(const MigrationStep& step, SqlSource source,
@@ -154,6 +165,7 @@ class SqliteMigrations final : public MigrationDatabase {
   }
 
   const Dialect dialect_{"main", "INTEGER", "TEXT", "strftime('%Y-%m-%dT%H:%M:%SZ', 'now')"};
+  /// Null while it must be replaced, which can take several tries if the file is locked.
   Session* writer_;
   const std::function<Session&()>& reconnect_;
   const PoolContext& context_;
