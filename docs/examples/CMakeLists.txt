@@ -12,6 +12,8 @@ set_tests_properties(Example.hello PROPERTIES PASS_REGULAR_EXPRESSION "Ada is on
 copool_example(manual)
 copool_example(queries)
 copool_example(storage)
+copool_embed_migrations(example_storage schema)
+target_compile_definitions(example_storage PRIVATE SCHEMA="${CMAKE_CURRENT_SOURCE_DIR}/schema")
 copool_example(tutorial)
 add_subdirectory(pools)
 add_subdirectory(server)

@@ -13,19 +13,20 @@ BELOW: dict[str, list[str]] = {
     "core/thread": ["core"],
     "core/stats": ["core"],
     "core/async": ["core/thread", "core/stats"],
+    "migrations": ["core/values"],
     "observe": ["core/async"],
     "pool": ["core/async"],
     "sqlite/schedule": ["core"],
     "sqlite/files": ["core/thread"],
     "sqlite/connection": ["sqlite/files", "core/values"],
-    "sqlite/storage": ["sqlite/connection", "sqlite/schedule", "core/stats"],
+    "sqlite/storage": ["sqlite/connection", "sqlite/schedule", "core/stats", "migrations"],
     "sqlite/lifecycle": ["sqlite/storage"],
     "sqlite/run": ["sqlite/lifecycle", "core/async"],
     "sqlite": ["sqlite/run"],
     "snapshot": ["sqlite"],
     "postgres/connection": ["core/values"],
     "postgres/listen": ["postgres/connection", "core/async"],
-    "postgres": ["postgres/listen", "pool"],
+    "postgres": ["postgres/listen", "pool", "migrations"],
 }
 
 
