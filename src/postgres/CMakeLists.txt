@@ -15,6 +15,7 @@ target_sources(copool_postgres PRIVATE
   connection/server_message.cpp
   connection/session.cpp
   connection/session_pin.cpp
+  connection/session_setup.cpp
   connection/session_state.cpp
   connection/session_statements.cpp
   connection/socket_wait.cpp
@@ -27,6 +28,7 @@ target_sources(copool_postgres PRIVATE
   migration_database.cpp
   pool.cpp
   run_deadlines.cpp
+  stream.cpp
   worker_connect.cpp)
 target_link_libraries(copool_postgres PUBLIC copool::copool PostgreSQL::PostgreSQL)
 

@@ -5,6 +5,7 @@
 #include "pool/pool_impl.hpp"
 #include "postgres/lag_monitor.hpp"
 #include "postgres/worker.hpp"
+#include "stream/stream_set.hpp"
 
 #include <copool/pool/pool.hpp>
 #include <copool/postgres/pool.hpp>
@@ -61,6 +62,7 @@ class PgPoolImpl final : public std::enable_shared_from_this<PgPoolImpl> {
   /// Notes a call in its request's scope.
   ScopedUse note(RequestScope& scope, bool may_use_replica, std::source_location where) const;
 
+  StreamSet& streams() noexcept { return streams_; }
   const PgPoolOptions& options() const noexcept { return context_->options; }
   const Log& log() const noexcept { return context_->log; }
   /// Empty once its context is destroyed.
@@ -92,6 +94,7 @@ class PgPoolImpl final : public std::enable_shared_from_this<PgPoolImpl> {
   const std::shared_ptr<PgPoolContext> context_;
   const std::source_location made_at_;
   std::atomic<std::size_t> turn_ = 0;
+  StreamSet streams_;
 
   mutable Mutex mutex_;
   std::unique_ptr<Alarm> alarm_ GUARDED_BY(mutex_);

@@ -18,9 +18,11 @@ constexpr Duration replica_retry_delay = 5s;
 std::optional<std::string> fault_in(const PgPoolOptions& options) {
   for (const auto& [name, value] : {std::pair{"run_timeout", options.run_timeout},
                                     {"commit_timeout", options.commit_timeout},
+                                    {"stream_idle_timeout", options.stream_idle_timeout},
                                     {"max_replica_lag", options.max_replica_lag}}) {
     if (value <= 0s) return fmt::format("{} must be positive", name);
   }
+  if (options.max_streams == 0) return "max_streams must be at least 1";
   if (options.slow_call < 0s) return "slow_call must not be negative";
   for (const auto& [name, value] : options.settings) {
     if (name.empty() || name.contains('\0') || value.contains('\0')) {
@@ -195,6 +197,9 @@ asio::awaitable<Result<void>> PgPoolImpl::close(std::shared_ptr<PgPoolImpl> self
 
   servers->close();
   self->close_listeners();
+  for (const std::shared_ptr<Stream>& stream : self->streams_.all()) {
+    stream->end(self->error(DbError::Closed, "the stream was ended, because the pool was closed"));
+  }
   const Duration limit = self->options().run_timeout;
   const TimePoint deadline = after(after(self->now(), limit), limit);
   const asio::cancellation_state caller = co_await asio::this_coro::cancellation_state;

@@ -1,4 +1,5 @@
 target_sources(copool PRIVATE
+  blocking_db.cpp
   connection/authorizer.cpp
   connection/cause.cpp
   connection/connection.cpp
@@ -17,6 +18,7 @@ target_sources(copool PRIVATE
   connection/session.cpp
   connection/session_errors.cpp
   connection/session_statements.cpp
+  connection/spool.cpp
   connection/sql_text.cpp
   connection/statement.cpp
   connection/transaction_control.cpp
@@ -47,4 +49,5 @@ target_sources(copool PRIVATE
   storage/optimize.cpp
   storage/orphan_check.cpp
   storage/wal.cpp
+  stream.cpp
   subscription.cpp)

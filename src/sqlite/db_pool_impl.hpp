@@ -24,6 +24,7 @@ class DbPoolImpl {
   Dispatcher& dispatcher() noexcept { return dispatcher_; }
   LifecycleRunner& lifecycle() noexcept { return lifecycle_; }
   CorruptionFlag& corruption() noexcept { return corruption_; }
+  StreamSet& streams() noexcept { return streams_; }
   const PoolContext& context() const noexcept { return context_; }
   /// Only for a running call.
   Database& database() const noexcept { return dispatcher_.database(); }
@@ -55,12 +56,13 @@ class DbPoolImpl {
   CurrentDatabase current_{context_};
   Dispatcher dispatcher_;
   CorruptionFlag corruption_{dispatcher_, self_};
-  Writer writer_{dispatcher_, corruption_};
+  StreamSet streams_;
+  Writer writer_{dispatcher_, corruption_, streams_};
   /// The maintenance worker, and then the readers.
   std::deque<Reader> readers_;
   WalSyncer syncer_{dispatcher_};
   OptimizeTimer optimize_timer_{dispatcher_, writer_, self_};
-  LifecycleRunner lifecycle_{dispatcher_, current_, corruption_, optimize_timer_, self_};
+  LifecycleRunner lifecycle_{dispatcher_, current_, corruption_, optimize_timer_, streams_, self_};
 
   const ForkHandler at_fork_{[this] { reset_in_child(); },
                              {context_.notifier->mutex(), dispatcher_.mutex(), context_.log.mutex(),

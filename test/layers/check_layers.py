@@ -16,17 +16,18 @@ BELOW: dict[str, list[str]] = {
     "migrations": ["core/values"],
     "observe": ["core/async"],
     "pool": ["core/async"],
+    "stream": ["pool"],
     "sqlite/schedule": ["core"],
     "sqlite/files": ["core/thread"],
     "sqlite/connection": ["sqlite/files", "core/values"],
     "sqlite/storage": ["sqlite/connection", "sqlite/schedule", "core/stats", "migrations"],
     "sqlite/lifecycle": ["sqlite/storage"],
-    "sqlite/run": ["sqlite/lifecycle", "core/async"],
+    "sqlite/run": ["sqlite/lifecycle", "stream"],
     "sqlite": ["sqlite/run"],
     "snapshot": ["sqlite"],
     "postgres/connection": ["core/values"],
     "postgres/listen": ["postgres/connection", "core/async"],
-    "postgres": ["postgres/listen", "pool", "migrations"],
+    "postgres": ["postgres/listen", "stream", "migrations"],
 }
 
 

@@ -146,6 +146,15 @@ class Routes(ServerCase):
         self.assertEqual(self.texts(ada, "&ids="), [])
         self.assertEqual(self.texts(bob, "&ids=1,2,3"), [])
 
+    def test_an_export_holds_every_note_of_its_user(self):
+        self.start()
+        ada, bob = self.new_user(), self.new_user("Bob")
+        texts = [f'note "{n}"' for n in range(2500)]
+        self.assertEqual(self.call("POST", "/notes/import", ada, texts)[0], 201)
+        status, notes = self.call("GET", "/notes/export", ada)
+        self.assertEqual((status, [note["text"] for note in notes]), (200, texts))
+        self.assertEqual(self.call("GET", "/notes/export", bob), (200, []))
+
     def test_bad_requests_get_their_statuses(self):
         self.start("--idle-ms", "2000")
         silent = self.enterContext(socket.create_connection((HOST, self.port), 60))

@@ -2,15 +2,11 @@
 
 #include "postgres/connection/libpq.hpp"
 #include "support/fixture.hpp"
+#include "support/heap.hpp"
 
 #include <copool/postgres.hpp>
 
-#include <malloc.h>
-
 #include <cstdlib>
-
-// NOLINTNEXTLINE(bugprone-reserved-identifier): the sanitizers define it
-extern "C" [[gnu::weak]] std::size_t __sanitizer_get_current_allocated_bytes();
 
 namespace copool::test {
 
@@ -26,14 +22,6 @@ inline void cluster(const std::string& command) {
   const std::string line = "'" COPOOL_CLUSTER_SCRIPT "' " + command;
   // NOLINTNEXTLINE(concurrency-mt-unsafe, bugprone-command-processor): it is our own script
   ASSERT_EQ(std::system(line.c_str()), 0) << line;
-}
-
-inline double heap_megabytes() {
-  if (__sanitizer_get_current_allocated_bytes != nullptr) {
-    return static_cast<double>(__sanitizer_get_current_allocated_bytes()) / 1e6;
-  }
-  const auto heap = ::mallinfo2();
-  return static_cast<double>(heap.uordblks + heap.hblkhd) / 1e6;
 }
 
 /// The way from a pool to the primary.

@@ -6,6 +6,8 @@ copool_test_program(values
   round_trip_test.cpp
   rows_test.cpp
   sqlite_only_test.cpp
+  sqlite_stream_test.cpp
+  stream_test.cpp
   values_test.cpp)
 add_test(NAME Values.OnSqlite COMMAND values_test --gtest_filter=*/Sqlite)
 

@@ -132,6 +132,38 @@ bool same_secret(std::string_view a, std::string_view b) {
   return difference == 0;
 }
 
+/// A download of notes as one JSON array, of which only a chunk is in memory at a time.
+class Export {
+ public:
+  explicit Export(const copool::RowStream<Note>& rows) : rows_(rows) {}
+  bool ended() const { return ended_; }
+
+  asio::awaitable<Result<std::string>> next_piece() {
+    const Result<std::vector<Note>> chunk = co_await rows_.next();
+    if (!chunk) co_return std::unexpected(chunk.error());
+    ended_ = chunk->empty();
+    std::string piece = ended_ ? "]\n" : "";
+    for (const Note& note : *chunk) {
+      piece += std::exchange(separator_, ",") + json::serialize(to_json(note));
+    }
+    co_return piece;
+  }
+
+ private:
+  copool::RowStream<Note> rows_;
+  const char* separator_ = "";
+  bool ended_ = false;
+};
+
+asio::awaitable<std::optional<std::string>> rest_of(std::shared_ptr<Export> download) {
+  if (download->ended()) co_return std::nullopt;
+  Result<std::string> piece = co_await download->next_piece();
+  if (piece) co_return std::move(*piece);
+  // The array is left open, so the client cannot take a part of it for the whole.
+  spdlog::warn("an export ended early: {}", piece.error());
+  co_return std::nullopt;
+}
+
 enum class Access : std::uint8_t { Anyone, User, Admin };
 
 }  // namespace
@@ -182,12 +214,13 @@ asio::awaitable<void> App::relay_changes(copool::Subscription changes) {
 }
 
 asio::awaitable<Response> App::handle(const Request& request) {
-  static constexpr std::array<Route, 13> routes{{
+  static constexpr std::array<Route, 14> routes{{
       {"POST /users", Access::Admin, &App::add_user},
       {"DELETE /token", Access::User, &App::revoke_token},
       {"POST /notes", Access::User, &App::add_note},
       {"POST /notes/import", Access::User, &App::import_notes},
       {"GET /notes", Access::User, &App::search_notes},
+      {"GET /notes/export", Access::User, &App::export_notes},
       {"GET /notes/{id}", Access::User, &App::get_note},
       {"DELETE /notes/{id}", Access::User, &App::delete_note},
       {"GET /snapshots", Access::Admin, &App::list_snapshots},
@@ -288,6 +321,17 @@ asio::awaitable<Response> App::search_notes(const Context& context) {
   const Result<std::vector<Note>> found = co_await pool_.try_read(
       [&](Connection& db) { return db.query_all<Note>(sql, args); }, context.call);
   co_return reply(200, found);
+}
+
+asio::awaitable<Response> App::export_notes(const Context& context) {
+  const auto state = std::make_shared<Export>(
+      pool_.stream<Note>("SELECT id, text FROM notes WHERE user = ? ORDER BY id", context.user));
+  // The first rows are read before the status is sent, so that most errors can still set it.
+  const Result<std::string> first = co_await state->next_piece();
+  if (!first) co_return failure(first.error());
+  Response response{200, '[' + *first};
+  response.stream = [state] { return rest_of(state); };
+  co_return response;
 }
 
 asio::awaitable<Response> App::get_note(const Context& context) {

@@ -42,6 +42,7 @@ class App {
   asio::awaitable<Response> add_note(const Context& context);
   asio::awaitable<Response> import_notes(const Context& context);
   asio::awaitable<Response> search_notes(const Context& context);
+  asio::awaitable<Response> export_notes(const Context& context);
   asio::awaitable<Response> get_note(const Context& context);
   asio::awaitable<Response> delete_note(const Context& context);
   asio::awaitable<Response> list_snapshots(const Context& context);

@@ -58,6 +58,10 @@ struct PgPoolOptions {
   MigrationRules migration_rules = {};
   /// The schema that holds the migration record. Empty: the first one of the search path.
   std::string migration_schema = {};
+  /// The most streams that have a connection at once. Others wait, up to `checkout_timeout`.
+  std::size_t max_streams = 8;
+  /// A stream fails if it goes this long without a `next`.
+  Duration stream_idle_timeout = std::chrono::seconds(30);
 };
 
 }  // namespace copool

@@ -2,6 +2,7 @@
 
 #include <copool/core/detail/closure_operation.hpp>
 #include <copool/core/metrics.hpp>
+#include <copool/core/row_stream.hpp>
 #include <copool/postgres/detail/call.hpp>
 #include <copool/postgres/listener.hpp>
 #include <copool/postgres/options.hpp>
@@ -75,6 +76,13 @@ class PgPool {
     return call<BestEffortOf<F>>(std::forward<F>(f), {Access::Read, options, where});
   }
 
+  /// The rows of one query, to be read in chunks on a connection of its own. The arguments are
+  /// copied. Nothing runs until the stream's first `next`, and any error comes from there.
+  template <class T, class... Args>
+  [[nodiscard]] RowStream<T> stream(detail::SqlText sql, const Args&... args) const {
+    return RowStream<T>(make_stream(sql, std::move(SqlArgs().add(args...))));
+  }
+
   /// `try_read` and `try_write` for any completion token, with the signature `void(Result<R>)`.
   template <class F, class Token>
   auto async_read(F&& f, Token&& token, Where where = Where::current()) const {
@@ -105,6 +113,8 @@ class PgPool {
   asio::any_io_executor get_executor() const noexcept;
 
  private:
+  std::shared_ptr<detail::Stream> make_stream(detail::SqlText sql, SqlArgs args) const;
+
   template <class Out, class F>
   asio::awaitable<Out> call(F&& f, const detail::PgRequest& request) const {
     detail::refuse_unsafe_temporary<F>();

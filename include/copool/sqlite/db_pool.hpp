@@ -2,6 +2,7 @@
 
 #include <copool/core/detail/closure_operation.hpp>
 #include <copool/core/metrics.hpp>
+#include <copool/core/row_stream.hpp>
 #include <copool/sqlite/detail/call.hpp>
 #include <copool/sqlite/options.hpp>
 #include <copool/sqlite/subscription.hpp>
@@ -103,6 +104,13 @@ class DbPool {
                                  {detail::CallKind::Read, false, options, where});
   }
 
+  /// The rows of one query, to be read in chunks on a connection of its own. The arguments are
+  /// copied. Nothing runs until the stream's first `next`, and any error comes from there.
+  template <class T, class... Args>
+  [[nodiscard]] RowStream<T> stream(detail::SqlText sql, const Args&... args) const {
+    return RowStream<T>(make_stream(sql, std::move(SqlArgs().add(args...))));
+  }
+
   /// `try_read` and `try_write` for any completion token, with the signature `void(Result<R>)`.
   template <class F, class Token>
   auto async_read(F&& f, Token&& token, Where where = Where::current()) const {
@@ -163,6 +171,8 @@ class DbPool {
 
  private:
   friend detail::PoolAccess;
+
+  std::shared_ptr<detail::Stream> make_stream(detail::SqlText sql, SqlArgs args) const;
 
   template <class Out, class F>
   asio::awaitable<Out> call(F&& f, const detail::Call::Request& request) const {

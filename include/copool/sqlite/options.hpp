@@ -107,6 +107,11 @@ struct DbPoolOptions {
 
   /// What to do when the database's history differs from `migrations`.
   MigrationRules migration_rules = {};
+
+  /// The most streams that have a connection at once. Others wait, up to `checkout_timeout`.
+  std::size_t max_streams = 8;
+  /// A stream fails if it goes this long without a `next`.
+  Duration stream_idle_timeout = std::chrono::seconds(30);
 };
 
 /// How far a copy has got, in pages.

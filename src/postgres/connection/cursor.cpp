@@ -76,6 +76,14 @@ bool PgCursor::next() {
   return true;
 }
 
+std::size_t PgCursor::row_size() const {
+  std::size_t size = 0;
+  for (int column = columns(); column-- > 0;) {
+    size += static_cast<std::size_t>(PQgetlength(current_.get(), row_, column));
+  }
+  return size;
+}
+
 void PgCursor::finish() {
   while (receive()) {
   }

@@ -27,6 +27,7 @@ class PgCursor final : public Cursor {
   bool next() override;
   void finish() override;
   std::int64_t changes() const override { return rows_changed(current_.get()); }
+  std::size_t row_size() const override;
   std::shared_ptr<const ColumnReader> copy_row() override;
 
   std::string_view sql() const override { return sql_; }

@@ -38,16 +38,24 @@ Result<void> PgSession::initialise() {
   return {};
 }
 
-Result<void> PgSession::run(Call call, const Closure& closure) {
+void PgSession::begin(Call call) {
   now_ = {.call = std::move(call)};
   protocol_.begin_call(now_.call.caller);
   interrupter_.arm();
+}
+
+Result<void> PgSession::run(Call call, const Closure& closure) {
+  begin(std::move(call));
   Result<void> outcome;
   try {
     outcome = now_.call.stop->requested() ? std::unexpected(call_stopped()) : closure(connection_);
   } catch (...) {
     outcome = std::unexpected(current_error());
   }
+  return end(std::move(outcome));
+}
+
+Result<void> PgSession::end(Result<void> outcome) {
   while (!cursors_.empty()) cursors_.front().revoke();
 
   outcome = finish(std::move(outcome));

@@ -32,11 +32,15 @@ class PgSession {
   /// Runs `closure`, commits or rolls back, and leaves the connection clean or broken. If the call
   /// was stopped, the error is `Cancelled`.
   Result<void> run(Call call, const Closure& closure);
+  /// The two halves of `run`, for a stream, whose one statement outlasts any function.
+  void begin(Call call);
+  Result<void> end(Result<void> outcome);
   /// Makes the settings that copool itself relies on. Call it once, before `run`.
   Result<void> initialise();
 
   PgSessionState& state() noexcept { return state_; }
   Interrupter& interrupter() noexcept { return interrupter_; }
+  bool is_sending_rows() const noexcept { return protocol_.status() == PQTRANS_ACTIVE; }
   bool is_broken() const noexcept { return protocol_.status() != PQTRANS_IDLE; }
   bool reusable() const noexcept {
     return (is_replica_ || context_->primary_version == primary_version_) && !is_broken() &&

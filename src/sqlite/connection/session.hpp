@@ -59,6 +59,7 @@ class Session {
 
   /// Statements and lock waits end when `stop` is requested. Null for none.
   void set_stop_flag(const StopFlag* stop) noexcept { stop_ = stop; }
+  const StopFlag* stop_flag() const noexcept { return stop_; }
   void set_busy_timeout(Duration timeout) noexcept { busy_timeout_ = timeout; }
   void set_wal_hook(WalHook hook);
   void observe_statements(StatementObserver observer) noexcept { observer_ = std::move(observer); }
@@ -82,6 +83,10 @@ class Session {
     leave(result);
     return result;
   }
+
+  /// The two halves of `run_closure`, for a stream, whose one statement outlasts any function.
+  void enter(SqlSource source, const Caller& caller) noexcept;
+  void leave(Result<void>& result) noexcept;
 
   CursorHandle start(std::string_view sql, std::span<const Param> params, bool copy);
   /// Starts a statement that has ended again, with arguments that differ only in their values.
@@ -131,8 +136,6 @@ class Session {
   bool inherited() const noexcept { return fork_count() != forks_at_open_ && has_files(); }
   bool wait_for_lock(int attempts) noexcept;
 
-  void enter(SqlSource source, const Caller& caller) noexcept;
-  void leave(Result<void>& result) noexcept;
   void check_may_run();
   void check_closure();
   /// Undoes the settings that need no new connection.

@@ -72,6 +72,17 @@ std::int64_t Statement::changes() const {
   return sqlite3_total_changes64(db) == changes_before_ ? 0 : sqlite3_changes64(db);
 }
 
+std::size_t Statement::row_size() const {
+  std::size_t size = 0;
+  for (int column = columns(); column-- > 0;) {
+    const ColumnType held = type(column);
+    const bool has_length = held == ColumnType::Text || held == ColumnType::Blob;
+    size +=
+        has_length ? static_cast<std::size_t>(sqlite3_value_bytes(value(column))) : sizeof(double);
+  }
+  return size;
+}
+
 int Statement::columns() const { return sqlite3_column_count(prepared_.get()); }
 
 ColumnType Statement::type(int column) const {

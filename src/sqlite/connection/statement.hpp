@@ -44,6 +44,8 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
   double real(int column) const override;
   std::string_view text(int column) const override;
   Bytes blob(int column) const override;
+  sqlite3_value* value(int column) const;
+  std::size_t row_size() const override;
 
   /// The text that the user wrote.
   std::string_view sql() const override { return written_as_.empty() ? sql_ : written_as_; }
@@ -55,7 +57,6 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
  private:
   friend class StatementCache;
 
-  sqlite3_value* value(int column) const;
   void bind_all(Params params);
   void report_mistake(std::string_view problem) const override;
   void release() noexcept override;

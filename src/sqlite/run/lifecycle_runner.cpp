@@ -199,15 +199,27 @@ Result<void> LifecycleRunner::run_phase(PendingOp& pending, OperationOptions opt
   Result<void> status = attempt([&] {
     if (drain_timed_out && pending.stop.requested()) throw SqlError(drain_timeout());
     throw_if_stopped(pending.stop);
-    pending.phase == PendingOp::Phase::Applying
-        ? pending.op->apply(current_, corruption_.is_set(), operation)
-        : pending.op->prepare(current_, operation);
+    if (pending.phase == PendingOp::Phase::Preparing)
+      return pending.op->prepare(current_, operation);
+    end_streams(pending.effect);
+    pending.op->apply(current_, corruption_.is_set(), operation);
   });
   // A migration or on_connect that was stopped fails with SQLite's bare "interrupted".
   if (!status && status.error().sqlite_code() == SQLITE_INTERRUPT && pending.stop.requested()) {
     return std::unexpected(stop_error(pending.stop.reason()));
   }
   return status;
+}
+
+/// A stream that has no connection yet waits, as a later call does.
+void LifecycleRunner::end_streams(LifecycleEffect effect) {
+  const DbError reason(
+      DbError::Closed,
+      fmt::format("the stream was ended, because the database was {}",
+                  effect == LifecycleEffect::Closes ? "closed" : "reopened, reset or restored"));
+  for (const std::shared_ptr<Stream>& stream : streams_.all()) {
+    if (stream->opened_at() != never) stream->end_and_wait(reason);
+  }
 }
 
 /// Makes the pool's state agree with the database that it now has, and delivers the result.

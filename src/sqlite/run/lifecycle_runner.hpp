@@ -25,12 +25,14 @@ class LifecycleRequest : public Operation {
 class LifecycleRunner {
  public:
   LifecycleRunner(Dispatcher& dispatcher, CurrentDatabase& current, CorruptionFlag& corruption,
-                  OptimizeTimer& optimize_timer, const std::weak_ptr<DbPoolImpl>& owner)
+                  OptimizeTimer& optimize_timer, StreamSet& streams,
+                  const std::weak_ptr<DbPoolImpl>& owner)
       : dispatcher_(dispatcher),
         context_(dispatcher.context()),
         current_(current),
         corruption_(corruption),
         optimize_timer_(optimize_timer),
+        streams_(streams),
         owner_(owner) {}
 
   void submit(LifecycleRequest& request) noexcept;
@@ -54,6 +56,7 @@ class LifecycleRunner {
   void stop(Locked& locked, Position pending, Stop why);
   TimePoint drain_deadline(TimePoint start) const noexcept;
   Result<void> run_phase(PendingOp& pending, OperationOptions options, bool drain_timed_out);
+  void end_streams(LifecycleEffect effect);
   void finish(PendingOp& pending, Result<void> status);
 
   Dispatcher& dispatcher_;
@@ -61,6 +64,7 @@ class LifecycleRunner {
   CurrentDatabase& current_;
   CorruptionFlag& corruption_;
   OptimizeTimer& optimize_timer_;
+  StreamSet& streams_;
   const std::weak_ptr<DbPoolImpl>& owner_;
 
   // While a database is open or an operation is pending, these keep the pool alive and the

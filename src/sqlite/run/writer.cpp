@@ -247,16 +247,32 @@ void Writer::after_writes() {
   if (checkpointer.overdue()) restart_wal();
 }
 
+/// Returns true if such streams hold the WAL, and may not be ended.
+bool Writer::end_streams_older_than(Duration age, bool may_end) {
+  const TimePoint before = dispatcher_.now() - age;
+  for (const std::shared_ptr<Stream>& stream : streams_.all()) {
+    if (!stream->holds_wal() || stream->opened_at() > before) continue;
+    if (!may_end) return true;
+    stream->end_and_free_if_idle(
+        {DbError::Busy,
+         fmt::format("the stream was ended, because its snapshot had made the WAL of {} grow past "
+                     "{} MiB",
+                     context_.log.name(), Checkpointer::limit >> 20)});
+  }
+  return false;
+}
+
 /// Pauses new reads, so that the WAL can start again from its beginning.
 void Writer::restart_wal() {
   // A read that has already run this long is not waited for.
   constexpr Duration long_read = std::chrono::milliseconds(500);
   Checkpointer& checkpointer = database().checkpointer();
-  bool has_long_read = false;
-  dispatcher_.update([&](Locked& locked) {
-    has_long_read = locked.now - std::min(locked.now, locked->scheduler.oldest_read()) >= long_read;
-    locked->scheduler.pause_reads(!has_long_read);
+  bool has_long_read = dispatcher_.with_lock(dispatcher_.now(), [&](Locked& locked) {
+    return locked->scheduler.oldest_read() <= locked.now - long_read;
   });
+  // Ending a stream is of no use while a long read also holds the WAL.
+  has_long_read |= end_streams_older_than(long_read, !has_long_read && checkpointer.too_large());
+  dispatcher_.update([&](Locked& locked) { locked->scheduler.pause_reads(!has_long_read); });
   // The newest read may have only just begun, so the wait is as long as any read that is not long.
   // The attempt can fail if the last call cost the writer its connection.
   if (!has_long_read) {

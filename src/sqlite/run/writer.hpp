@@ -1,14 +1,15 @@
 #pragma once
 
 #include "sqlite/run/worker.hpp"
+#include "stream/stream_set.hpp"
 
 namespace copool::detail {
 
 /// The loop of the one connection that writes.
 class Writer : private Worker {
  public:
-  Writer(Dispatcher& dispatcher, CorruptionFlag& corruption)
-      : Worker(writer_id, dispatcher, corruption) {}
+  Writer(Dispatcher& dispatcher, CorruptionFlag& corruption, StreamSet& streams)
+      : Worker(writer_id, dispatcher, corruption), streams_(streams) {}
 
   /// Runs writes until none is queued.
   NextAction run_once();
@@ -37,11 +38,13 @@ class Writer : private Worker {
   bool deliver_or_await_sync(Locked& locked, std::span<Call* const> calls);
   void after_writes();
   void restart_wal();
+  bool end_streams_older_than(Duration age, bool may_end);
   /// How long a series or a batch takes in further writes. The first write waits that much longer.
   Duration grouping_time() const noexcept {
     return dispatcher_.shares_threads() ? shared_time_slice : std::chrono::milliseconds(5);
   }
 
+  StreamSet& streams_;
   bool statistics_changed_ = false;
 };
 

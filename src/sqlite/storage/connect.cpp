@@ -62,6 +62,9 @@ void validate(const DbPoolOptions& options) {
   require(options.reader_cache_pages > 0, "reader_cache_pages", "must be positive");
   require(options.writer_cache_pages > 0, "writer_cache_pages", "must be positive");
   require(options.optimize_interval > zero, "optimize_interval", "must be positive, or no_timeout");
+  require(options.max_streams >= 1, "max_streams", "must be at least 1");
+  require(options.stream_idle_timeout > zero, "stream_idle_timeout",
+          "must be positive, or no_timeout");
   require(options.slow_call >= zero, "slow_call", "must not be negative");
   require(options.spin >= zero && options.spin <= std::chrono::microseconds(500), "spin",
           "must be from 0 to 500 microseconds");

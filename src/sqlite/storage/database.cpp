@@ -225,6 +225,12 @@ Session& Database::session(WorkerId worker, const StopFlag* stop) {
   return *slot.session;
 }
 
+std::unique_ptr<Session> Database::connect_reader(const StopFlag* stop) {
+  auto opened = attempt([&] { return connect(Role::Reader, stop); });
+  if (!opened) throw SqlError(explain_open_failure(opened.error(), path_, /*for_writing=*/false));
+  return std::move(*opened);
+}
+
 void Database::undo_torn_write(const StopFlag* stop) {
   // A read-only connection cannot roll back the journal of a writer that died, and fails on it.
   if (context_.options.read_only || !files::exists(files::sidecar(path_, "-journal")) || moved()) {

@@ -39,6 +39,8 @@ class Database {
   Session& session(WorkerId worker, const StopFlag* stop);
   /// The worker's connection if it has one.
   Session* existing(WorkerId worker) const noexcept { return slots_[worker].session.get(); }
+  /// A read-only connection that belongs to no worker. It must be closed before the database is.
+  std::unique_ptr<Session> connect_reader(const StopFlag* stop);
   void discard(WorkerId worker) noexcept;
   /// Makes each reader connect again before its next transaction.
   void renew_readers() noexcept { ++generation_; }

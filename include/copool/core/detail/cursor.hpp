@@ -35,6 +35,8 @@ class Cursor : public ColumnReader {
   virtual void finish() = 0;
   /// The rows that the statement changed, once `next` has returned false.
   virtual std::int64_t changes() const = 0;
+  /// About how many bytes the values of the current row take.
+  virtual std::size_t row_size() const = 0;
   /// A copy of the current row. By default it converts its values as SQLite's statements do.
   virtual std::shared_ptr<const ColumnReader> copy_row();
 

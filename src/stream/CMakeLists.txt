@@ -1,0 +1,3 @@
+target_sources(copool PRIVATE
+  stream.cpp
+  stream_set.cpp)
