@@ -61,11 +61,12 @@ class SqliteStream final : public StreamSource {
 
   Result<void> close(Result<void> outcome) noexcept override {
     cursor_.reset();
-    if (entered_) session_->leave(outcome);
+    Result<void> left;
+    if (entered_) session_->leave(left);
     if (holds_wal_ && session_->damage()) pool_->corruption().raise(*session_->damage());
     session_.reset();
     holds_wal_ = false;
-    return outcome;
+    return outcome ? left : outcome;
   }
 
   bool holds_wal() const noexcept override { return holds_wal_; }
