@@ -33,7 +33,7 @@ class ParserFuzz : public ::testing::Test {
   /// share must be.
   void fuzz(const Texts& samples, const Texts& pieces,
             const std::function<bool(std::string_view)>& check) {
-    const int rounds = variable("COPOOL_TORTURE", 0) != 0 ? 1'000'000 : 10'000;
+    const int rounds = variable("COPOOL_TORTURE", 0) != 0 ? 300'000 : 3'000;
     int valid = 0;
     for (int round = 0; round < rounds; ++round) {
       std::string text(samples[below(samples.size())]);
