@@ -113,7 +113,7 @@ inline void compare_rows_on_postgres(const std::string& server, const std::vecto
         });
       });
   fmt::print(
-      "PostgreSQL: execute_many {:.0f} rows a second, a loop of execute {:.0f}: ratio {:.1f}\n",
+      "PostgreSQL: execute_many {:.0f} rows a second, a loop of execute {:.0f}: ratio {:.2f}\n",
       ours, peer, ours / peer);
 }
 

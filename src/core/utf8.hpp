@@ -20,6 +20,10 @@ inline std::size_t find_invalid_utf8(std::string_view text) noexcept {
         continue;
       }
     }
+    if (static_cast<unsigned char>(*at) < 0x80) {
+      ++at;
+      continue;
+    }
     const char* const start = at;
     if (!utf::is_valid_codepoint(utf::utf_traits<char>::decode(at, end))) {
       return static_cast<std::size_t>(start - text.data());

@@ -25,20 +25,21 @@ std::int64_t execute_for_each(Session& session, std::string_view sql, const RowS
     });
     if (by_name) name_as_fields(row, rows.fields());
     try {
-      if (reusable && plain) {
-        session.restart(*statement, row);
-      } else {
-        cursor.reset();
-        statement =
-            &static_cast<Statement&>(*cursor.emplace(session.start(sql, row, /*copy=*/false)));
-        reusable = plain && !statement->usage().is_control;
+      if (reusable && plain && session.can_repeat(statement->usage())) {
+        session.check_may_run();
+        changed += statement->repeat(row);
+        return;
       }
+      cursor.reset();
+      statement =
+          &static_cast<Statement&>(*cursor.emplace(session.start(sql, row, /*copy=*/false)));
+      reusable = plain;
       while (statement->next()) {
       }
+      changed += statement->changes();
     } catch (const SqlError& failure) {
       throw SqlError(in_row(failure.error(), count));
     }
-    changed += statement->changes();
   });
   return changed;
 }

@@ -89,8 +89,13 @@ class Session {
   void leave(Result<void>& result) noexcept;
 
   CursorHandle start(std::string_view sql, std::span<const Param> params, bool copy);
-  /// Starts a statement that has ended again, with arguments that differ only in their values.
-  void restart(Statement& statement, Params params);
+  /// Throws if the call has been stopped, or can no longer succeed.
+  void check_may_run();
+  /// Whether a statement that has just run needs none of the checks of `first_step` to run again.
+  bool can_repeat(const Usage& usage) const noexcept {
+    return !usage.is_control && !usage.writes.all && !observer_ &&
+           !mistakes_.has_ignored_foreign_keys();
+  }
   /// `usage` is the statement's own, and grows if SQLite prepares it again.
   int step(sqlite3_stmt* statement, Usage& usage) {
     if (authorizer_.read_only) return sqlite3_step(statement);
@@ -136,7 +141,6 @@ class Session {
   bool inherited() const noexcept { return fork_count() != forks_at_open_ && has_files(); }
   bool wait_for_lock(int attempts) noexcept;
 
-  void check_may_run();
   void check_closure();
   /// Undoes the settings that need no new connection.
   void restore_settings() noexcept;

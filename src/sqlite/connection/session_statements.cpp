@@ -105,12 +105,6 @@ CursorHandle Session::start(std::string_view sql, std::span<const Param> params,
   return cursor;
 }
 
-void Session::restart(Statement& statement, Params params) {
-  check_may_run();
-  statement.rebind(params);
-  mistakes_.check_run(statement.sql(), params, statement.parameters().positions());
-}
-
 void Session::run_script(std::string_view sql) {
   check_text(sql);
   const std::string script = with_plain_line_ends(sql);

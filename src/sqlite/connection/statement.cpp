@@ -28,9 +28,14 @@ void Statement::bind(Params params, bool copy) {
   bind_all(params);
 }
 
-void Statement::rebind(Params params) {
+std::int64_t Statement::repeat(Params params) {
   sqlite3_reset(prepared_.get());
   bind_all(params);
+  session_.mistakes().check_run(sql(), params, parameters_.positions());
+  int code = SQLITE_ROW;
+  while (code == SQLITE_ROW) code = session_.step(prepared_.get(), usage_);
+  if (code != SQLITE_DONE) session_.fail(code, sql(), params_);
+  return changes();
 }
 
 void Statement::bind_all(Params params) {

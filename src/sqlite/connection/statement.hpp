@@ -29,8 +29,10 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
 
   /// Binds without copying, unless `copy`: then `params` need not outlive this call.
   void bind(Params params, bool copy);
-  /// Resets the statement, and binds arguments that differ from the last only in their values.
-  void rebind(Params params);
+  /// After a run that has ended: runs it to its end again, with arguments that differ from the last
+  /// only in their values, and returns the rows changed. It skips the checks of a first step, so
+  /// `Session::can_repeat` must allow it.
+  std::int64_t repeat(Params params);
   Parameters& parameters() noexcept { return parameters_; }
 
   bool next() override;

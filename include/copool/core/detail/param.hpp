@@ -38,7 +38,7 @@ struct Unbindable {
 /// a good part of what copool adds to its compile time.
 class Param {
  public:
-  /// `Time` and `Date` are text, in SQLite's format and in UTC.
+  /// Those from `Text` on hold characters. `Time` and `Date` are in SQLite's format, in UTC.
   enum class Type : std::uint8_t {
     Null,
     Boolean,

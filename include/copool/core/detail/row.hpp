@@ -17,9 +17,6 @@ struct RowTraits {
 
 template <class T>
 struct RowTraits<ByName<T>> {
-  static_assert(all_named(field_names<T>),
-                "copool: ByName needs a plain struct without ValueTraits, whose fields are values "
-                "or other such structs, and are not references.");
   using Row = T;
   static constexpr bool by_name = true;
 };
@@ -61,6 +58,9 @@ T read_fields(const ColumnReader& row, Columns columns) {
 template <class T>
 auto match_columns(Cursor& cursor) {
   if constexpr (RowTraits<T>::by_name) {
+    static_assert(all_named(field_names<RowOf<T>>),
+                  "copool: ByName needs a plain struct without ValueTraits, whose fields are "
+                  "values or other such structs, and are not references.");
     return cursor.match(row_shape<T>);
   } else {
     if constexpr (!std::same_as<T, SqlRow>) cursor.match(row_shape<T>);
@@ -102,6 +102,11 @@ std::vector<RowOf<T>> all_rows(Cursor& cursor) {
 }
 
 template <class T>
+inline constexpr bool is_vector = false;
+template <class T>
+inline constexpr bool is_vector<std::vector<T>> = true;
+
+template <class T>
 constexpr bool contains_value_traits() {
   if constexpr (HasValueTraits<T>) {
     return true;
@@ -109,7 +114,7 @@ constexpr bool contains_value_traits() {
     return []<std::size_t... I>(std::index_sequence<I...>) {
       return (detail::contains_value_traits<FieldType<I, T>>() || ...);
     }(FieldIndexes<T>{});
-  } else if constexpr (is_optional<T> || requires { BuiltIn<T>::is_blob; }) {
+  } else if constexpr (is_optional<T> || is_vector<T>) {
     return detail::contains_value_traits<typename T::value_type>();
   } else {
     return false;
