@@ -3,6 +3,7 @@ target_sources(copool PRIVATE
   async/completion_queue.cpp
   async/operation.cpp
   async/shutdown_listeners.cpp
+  conversion_site.cpp
   cpu.cpp
   error.cpp
   log.cpp
@@ -20,6 +21,7 @@ target_sources(copool PRIVATE
   values/column_reader.cpp
   values/cursor.cpp
   values/param.cpp
+  values/param_mistakes.cpp
   values/sql_args.cpp
   values/sql_row.cpp
   values/stored_row.cpp

@@ -1,6 +1,6 @@
 #include <copool/core/error.hpp>
 
-#include "core/values/conversion_failure.hpp"
+#include "core/conversion_site.hpp"
 
 #include <copool/core/detail/closure.hpp>
 

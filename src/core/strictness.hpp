@@ -2,7 +2,6 @@
 
 #include "core/log.hpp"
 
-#include <copool/core/detail/param.hpp>
 #include <copool/core/error.hpp>
 
 #include <set>
@@ -31,10 +30,6 @@ class Strictness {
   /// Throws `problem` as an `Sql` error under `strict`, and otherwise warns.
   void report(std::string_view problem, std::string_view sql, const Caller& caller) const;
 
-  /// Reports text that is not UTF-8, and a character that would be bound as a number. `used` has
-  /// the positions to check, or is empty for all.
-  void check(Params params, std::span<const std::size_t> used, std::string_view sql,
-             const Caller& caller) const;
   /// For a function that returned an error of its own type: true if that counts as a failure.
   /// Otherwise it warns that `consequence` follows.
   bool rejects_own_error(const Caller& caller,

@@ -1,6 +1,6 @@
 #include <copool/core/detail/column_reader.hpp>
 
-#include "core/values/conversion_failure.hpp"
+#include "core/conversion_site.hpp"
 
 #include <copool/core/error.hpp>
 
@@ -10,17 +10,6 @@
 #include <utility>
 
 namespace copool::detail {
-namespace {
-
-/// The last exception from a `from_sql` on this thread. Wrapping it would break a `catch` of its
-/// own type, so what is known of it travels beside it.
-struct ConversionFailure {
-  std::exception_ptr exception;
-  ConversionSite site;
-};
-thread_local ConversionFailure last_conversion_failure;
-
-}  // namespace
 
 std::shared_ptr<const ColumnReader> ColumnReader::elements(int column) const {
   fail(column, "cannot be read as a std::vector: only PostgreSQL has arrays");
@@ -78,12 +67,7 @@ void ColumnReader::fail_on_type(int column, std::string_view wanted) const {
 }
 
 void ColumnReader::note_conversion_failure(int column) const noexcept {
-  last_conversion_failure = {std::current_exception(), {describe(column), in_statement(sql())}};
-}
-
-std::optional<ConversionSite> take_conversion_site(const std::exception_ptr& exception) noexcept {
-  ConversionFailure last = std::exchange(last_conversion_failure, {});
-  return last.exception == exception ? std::optional(std::move(last.site)) : std::nullopt;
+  set_conversion_site({describe(column), in_statement(sql())});
 }
 
 std::string in_statement(std::string_view sql) {

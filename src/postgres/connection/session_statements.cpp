@@ -2,6 +2,7 @@
 
 #include "core/errors.hpp"
 #include "core/values/binding.hpp"
+#include "core/values/param_mistakes.hpp"
 #include "postgres/connection/batch.hpp"
 #include "postgres/connection/copy.hpp"
 #include "postgres/connection/session.hpp"
@@ -30,7 +31,7 @@ void PgSession::check(Params params, std::span<const std::size_t> used,
   static const int utf8 = pg_char_to_encoding("UTF8");
   if (PQclientEncoding(protocol_.connection()) == utf8 ||
       std::ranges::any_of(params, &Param::from_character)) {
-    context_->strictness.check(params, used, sql, now_.call.caller);
+    check_params(context_->strictness, params, used, sql, now_.call.caller);
   }
 }
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "core/strictness.hpp"
+#include "core/values/param_mistakes.hpp"
 #include "sqlite/connection/double_quotes.hpp"
 #include "sqlite/connection/foreign_keys.hpp"
 
@@ -31,7 +31,7 @@ class MistakeChecks {
   /// Call before each run of a statement.
   void check_run(std::string_view sql, Params params, std::span<const std::size_t> used = {}) {
     ++closure_.statements;
-    strictness_->check(params, used, sql, caller_);
+    check_params(*strictness_, params, used, sql, caller_);
   }
   /// Call after the first step of a statement with double quotes.
   void check_reprepared(sqlite3_stmt* statement, std::string_view sql);
