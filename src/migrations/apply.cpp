@@ -111,7 +111,7 @@ class Migrator {
     } catch (const SqlError& failure) {
       if (!started) throw;
       std::string context = name + " failed";
-      if (history_.has_tables && !history_.has_record &&
+      if (history_.has_unrecorded_tables() &&
           failure.error().message().contains("already exists")) {
         context +=
             " on a database that has tables but no migration record (if it has had some of the "
@@ -157,7 +157,7 @@ class Migrator {
   }
 
   void warn_of_other_record() const {
-    if (history_.has_record || !history_.has_tables || history_.other_record.empty()) return;
+    if (!history_.has_unrecorded_tables() || history_.other_record.empty()) return;
     settings_.strictness.warn(
         fmt::format("another tool has migrated this database, since it has the table {}. Without "
                     "migration_rules.baseline, every step is run",

@@ -15,6 +15,11 @@ struct MigrationHistory {
     std::optional<std::string> checksum;
   };
 
+  /// Whether it has tables that no step is recorded to have made.
+  bool has_unrecorded_tables() const noexcept {
+    return has_tables && applied.empty() && unfinished.empty();
+  }
+
   std::map<std::int64_t, Applied> applied;
   /// When each step started that runs outside a transaction and has not finished.
   std::map<std::int64_t, std::string> unfinished;

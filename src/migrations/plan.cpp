@@ -78,7 +78,7 @@ bool is_unchanged(const Applied& applied, const MigrationStep& step) {
 
 MigrationPlan plan_next(const MigrationHistory& history, const MigrationSteps& steps,
                         const MigrationRules& rules) {
-  if (rules.baseline > 0 && history.has_tables && !history.has_record) {
+  if (rules.baseline > 0 && history.has_unrecorded_tables()) {
     return plan_adoption(steps, rules.baseline);
   }
   const std::int64_t last = steps.rbegin()->first;

@@ -35,6 +35,10 @@ bool was_refused_unrun(const DbError& error, std::string_view statement) {
   return error.sqlstate().starts_with("42") && verb != "call" && !verb.starts_with("do");
 }
 
+bool has_invalid_index(PgConnection& db) {
+  return db.query_one<bool>("SELECT EXISTS (SELECT FROM pg_catalog.pg_index WHERE NOT indisvalid)");
+}
+
 }  // namespace
 
 void PgMigrations::call(PgSession::Call how, const Work& work) {
@@ -114,7 +118,9 @@ void PgMigrations::run_without_transaction(const MigrationStep& step, bool& chan
       try {
         run_statement(statement, sql);
       } catch (const SqlError& failure) {
-        changed_nothing = first && was_refused_unrun(failure.error(), statement);
+        // A concurrent build commits its index before it evaluates that index's expressions.
+        changed_nothing = first && was_refused_unrun(failure.error(), statement) &&
+                          !(mentions(statement, "CONCURRENTLY") && has_invalid_index(*db_));
         throw;
       }
       first = false;

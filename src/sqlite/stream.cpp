@@ -18,10 +18,28 @@ class SqliteStream final : public StreamSource {
  private:
   asio::awaitable<Result<void>> prepare(Stream& stream) override {
     const auto work = [this, &stream](Connection& db) {
-      return stream.open_source([&] { open(Session::of(db)); });
+      set_opening(true);
+      Result<void> opened =
+          attempt([&] { return stream.open_source([&] { open(Session::of(db)); }); });
+      set_opening(false);
+      return opened;
     };
-    return await_operation<ClosureCall<std::remove_const_t<decltype(work)>>>(
-        work, pool_, Call::Request{CallKind::Read, false, {}, where_});
+    using Opening = ClosureCall<std::remove_const_t<decltype(work)>>;
+    auto call = make_operation<Opening>(work, pool_,
+                                        Call::Request{CallKind::Read, false, {}, where_});
+    opening_stop_ = &call->stop;
+    return Opening::awaited(std::move(call));
+  }
+
+  void set_opening(bool opening) {
+    const Lock lock(mutex_);
+    opening_ = opening;
+  }
+
+  /// Outside WAL mode the opening call reads every row, which may take long.
+  void disconnect() noexcept override {
+    const Lock lock(mutex_);
+    if (opening_) opening_stop_->request(Stop::Cancelled);
   }
 
   /// Outside WAL mode, an open read keeps the writer from committing.
@@ -79,6 +97,10 @@ class SqliteStream final : public StreamSource {
   std::optional<CursorHandle> cursor_;
   bool entered_ = false;
   std::atomic<bool> holds_wal_ = false;
+  Mutex mutex_;
+  /// The stop flag of the call that opens the stream, which is valid while that runs.
+  StopFlag* opening_stop_ = nullptr;
+  bool opening_ GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace

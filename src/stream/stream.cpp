@@ -136,24 +136,25 @@ Result<void> Stream::keep_permit(Result<Permit> permit) {
 
 Result<void> Stream::open_source(const std::function<void()>& open) {
   const std::scoped_lock in_source(source_mutex_);
-  if (Result<void> entered = enter(Phase::Idle); !entered) return entered;
+  // The call that runs `open` has a timeout of its own.
+  if (Result<void> entered = enter(Phase::Idle, no_timeout); !entered) return entered;
   open();
-  return {};
+  return enter(Phase::Idle, idle_timeout_);
 }
 
-Result<void> Stream::enter(Phase phase) {
+Result<void> Stream::enter(Phase phase, Duration timeout) {
   const Lock lock(mutex_);
   if (error_) return std::unexpected(*error_);
   assert(phase_ != Phase::Closed && permit_);
   if (phase_ == Phase::Unopened) opened_at_ = binding_->now();
   phase_ = phase;
-  set_deadline(phase == Phase::Reading ? run_timeout_ : idle_timeout_);
+  set_deadline(timeout);
   return {};
 }
 
 Result<void> Stream::read(const RowAppender& appender) {
   const std::scoped_lock in_source(source_mutex_);
-  if (Result<void> entered = enter(Phase::Reading); !entered) return entered;
+  if (Result<void> entered = enter(Phase::Reading, run_timeout_); !entered) return entered;
 
   bool more = true;
   Result<void> outcome = attempt([&] {
@@ -166,7 +167,7 @@ Result<void> Stream::read(const RowAppender& appender) {
       bytes += cursor.row_size();
     }
   });
-  if (outcome && more) outcome = enter(Phase::Idle);
+  if (outcome && more) outcome = enter(Phase::Idle, idle_timeout_);
   return outcome && more ? outcome : close_source(std::move(outcome));
 }
 
@@ -196,7 +197,8 @@ void Stream::end(const DbError& reason) noexcept {
   Phase phase = Phase::Closed;
   {
     const Lock lock(mutex_);
-    if (error_ || phase_ == Phase::Closed) return;
+    // Until `next` has returned the last rows, they can still be lost.
+    if (error_ || (phase_ == Phase::Closed && !in_next_)) return;
     error_ = reason;
     phase = phase_;
     if (phase == Phase::Unopened) freed = std::move(permit_);

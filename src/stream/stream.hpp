@@ -85,8 +85,8 @@ class Stream : public std::enable_shared_from_this<Stream> {
   std::optional<Result<void>> begin_next();
   Result<void> keep_permit(Result<Permit> permit);
   Result<void> read(const RowAppender& appender);
-  /// Fails if the stream has ended. Otherwise it starts that phase's timeout.
-  Result<void> enter(Phase phase);
+  /// Fails if the stream has ended. Otherwise it begins that phase, which may last for `timeout`.
+  Result<void> enter(Phase phase, Duration timeout);
   /// The caller holds `source_mutex_`.
   Result<void> close_source(Result<void> outcome) noexcept;
   void set_deadline(Duration timeout) REQUIRES(mutex_);

@@ -70,6 +70,15 @@ TEST_F(Migrations, ABaselineAdoptsADatabaseThatHasTablesButNoRecord) {
   EXPECT_EQ(rows(), "2,3");
 }
 
+TEST_F(Migrations, ABaselineStillAdoptsAfterAFirstStepOutsideATransactionFailed) {
+  Outsider(file).run("CREATE TABLE t(x)");
+  const std::vector<Migration> steps{{1, "t", "-- no-transaction\nCREATE TABLE t(x)"}, step(2)};
+  EXPECT_TRUE(fails(open_at(steps), DbError::Sql, "set migration_rules.baseline"));
+  options.migration_rules.baseline = 1;
+  ASSERT_TRUE(ok(open_at(steps)));
+  EXPECT_EQ(versions(), "1,2");
+}
+
 TEST_F(Migrations, ABaselineSkipsNothingInAnEmptyOrRecordedDatabase) {
   Outsider(file).run("CREATE TABLE goose_db_version(id INTEGER PRIMARY KEY AUTOINCREMENT)");
   options.migration_rules.baseline = 2;

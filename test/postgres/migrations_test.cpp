@@ -156,6 +156,17 @@ TEST_P(PgMigration, AnIndexThatFailedToBuildIsNotTakenForDone) {
   EXPECT_EQ(admin("SELECT indisvalid FROM pg_index WHERE indexrelid = 'i'::regclass"), "t");
 }
 
+TEST_P(PgMigration, AnIndexWhoseFunctionFailedKeepsItsMark) {
+  options.migration_rules.wait_timeout = 0s;
+  admin(
+      "INSERT INTO t VALUES (1); CREATE FUNCTION f(int) RETURNS int IMMUTABLE LANGUAGE plpgsql "
+      "AS 'BEGIN RETURN absent($1); END'");
+  const std::vector<Migration> steps{
+      {1, "", "-- no-transaction\nCREATE INDEX CONCURRENTLY IF NOT EXISTS i ON t(f(id))"}};
+  EXPECT_TRUE(fails(open_at(steps), DbError::Sql, "part of it may be stored"));
+  EXPECT_TRUE(fails(open_at(steps), DbError::Busy, "still running or was interrupted"));
+}
+
 TEST_P(PgMigration, AnotherInstanceWaitsForARunningStepUpToItsDeadline) {
   for (const std::string marker : {"", "-- no-transaction\n"}) {
     start_over();

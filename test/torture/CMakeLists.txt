@@ -11,6 +11,7 @@ target_link_libraries(torture_test PRIVATE torture_checks)
 # It has its own copies of the parsers, so that they run under AddressSanitizer in every preset but
 # tsan. They need neither Asio nor libpq.
 set(parsers
+  core/conversion_site.cpp
   core/error.cpp
   core/values/binding.cpp
   core/values/column_reader.cpp

@@ -2,7 +2,11 @@
 
 #include "support/heap.hpp"
 
+#include <copool/observe/registry.hpp>
+
+#include <boost/asio/bind_cancellation_slot.hpp>
 #include <boost/asio/co_spawn.hpp>
+#include <thread>
 
 namespace copool::test {
 namespace {
@@ -41,6 +45,28 @@ TEST_P(Streams, ReadOneSnapshotWhileWritesGoOn) {
   const std::size_t first = value(next(rows)).size();
   script("DELETE FROM t");
   EXPECT_EQ(first + rest_of(rows).size(), 3000);
+}
+
+TEST_P(Streams, DoNotEndCleanlyIfTheirLastRowsWereCancelled) {
+  const RowStream<int> rows = stream(numbers(1500));
+  value(next(rows));
+  const auto has_connection = [] {
+    return std::ranges::any_of(Registry::inventory().pools, [](const PoolInfo& each) {
+      return each.kind == PoolInfo::Kind::Semaphore && each.metrics.in_use > 0;
+    });
+  };
+  ASSERT_TRUE(has_connection());
+  asio::cancellation_signal signal;
+  bool ended = false;
+  asio::co_spawn(io, rows.next(),
+                 asio::bind_cancellation_slot(signal.slot(), [&](auto&&...) { ended = true; }));
+  // One handler starts the chunk. Its result then waits for the loop.
+  io.restart();
+  io.poll_one();
+  while (has_connection()) std::this_thread::yield();
+  signal.emit(asio::cancellation_type::terminal);
+  run_until([&] { return ended; });
+  EXPECT_TRUE(fails(next(rows), DbError::Cancelled));
 }
 
 TEST_P(Streams, KeepAnErrorThatNamesItsCause) {
