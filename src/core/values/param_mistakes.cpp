@@ -25,16 +25,17 @@ const char* find_mistake(const Param& param) {
 
 }  // namespace
 
-void check_params(const Strictness& strictness, Params params, std::span<const std::size_t> used, std::string_view sql,
-                       const Caller& caller) {
+void check_params(const Strictness& strictness, Params params, std::span<const std::size_t> used,
+                  std::string_view sql, const Caller& caller) {
   for (std::size_t n = 0; n < (used.empty() ? params.size() : used.size()); ++n) {
     const std::size_t i = used.empty() ? n : used[n];
     const Param& param = params[i];
     if (param.type() < Param::Type::Text && !param.from_character) continue;
     if (const char* const mistake = find_mistake(param)) {
       const bool has_items = param.is_list() || param.type() == Param::Type::Array;
-      strictness.report(fmt::format("{}{} {}", has_items ? "an item of " : "", describe(param, i), mistake),
-             sql, caller);
+      strictness.report(
+          fmt::format("{}{} {}", has_items ? "an item of " : "", describe(param, i), mistake), sql,
+          caller);
     }
   }
 }
