@@ -1,8 +1,10 @@
 #include "postgres/migrate.hpp"
 
+#include "core/errors.hpp"
 #include "core/thread/blocking_queue.hpp"
 #include "core/thread/thread_group.hpp"
 #include "migrations/apply.hpp"
+#include "postgres/connection/session_setup.hpp"
 #include "postgres/migration_database.hpp"
 
 #include <future>
@@ -12,10 +14,11 @@ namespace {
 
 class Migrate final : public Returning<Result<bool>>, private BlockingJob {
  public:
-  Migrate(PgSession& session, const PgPoolContext& context, ThreadGroup& threads,
+  Migrate(PgSession& session, const PgTarget& target, ThreadGroup& threads,
           std::function<bool()> wanted)
       : session_(session),
-        context_(context),
+        target_(target),
+        context_(*target.shared),
         threads_(threads),
         queue_(asio::any_io_executor(), threads),
         wanted_(std::move(wanted)) {}
@@ -40,7 +43,7 @@ class Migrate final : public Returning<Result<bool>>, private BlockingJob {
   void run() noexcept override {
     try {
       const PgPoolOptions& options = context_.options;
-      PgMigrations database(session_, options.migration_schema, stop, wanted_);
+      PgMigrations database(session_, std::bind_front(&Migrate::reconnect, this), options.migration_schema, stop, wanted_);
       migrated_ = apply_migrations(database, {options.migrations, options.migration_rules,
                                               context_.strictness, std::chrono::minutes(1)});
     } catch (...) {
@@ -50,6 +53,17 @@ class Migrate final : public Returning<Result<bool>>, private BlockingJob {
     const Lock lock(link_->mutex);
     link_->interrupter = nullptr;
     ended_.set_value();
+  }
+
+  PgSession& reconnect() {
+    const auto use = [this](PgSession& session) {
+      const Lock lock(link_->mutex);
+      link_->interrupter = &session.interrupter();
+    };
+    use(session_);  // an earlier replacement is about to be destroyed
+    or_throw(replacement_.connect(target_, stop, std::chrono::seconds(10)));
+    use(*replacement_.get());
+    return *replacement_.get();
   }
 
   void cancel(Stop why) noexcept override {
@@ -78,7 +92,7 @@ class Migrate final : public Returning<Result<bool>>, private BlockingJob {
   Result<bool> take_result() override { return std::move(migrated_); }
 
   PgSession& session_;
-  const PgPoolContext& context_;
+  const PgTarget& target_;
   ThreadGroup& threads_;
   BlockingQueue queue_;
   const std::function<bool()> wanted_;
@@ -89,9 +103,9 @@ class Migrate final : public Returning<Result<bool>>, private BlockingJob {
 
 }  // namespace
 
-asio::awaitable<Result<bool>> migrate_primary(PgSession& session, const PgPoolContext& context,
+asio::awaitable<Result<bool>> migrate_primary(PgSession& session, const PgTarget& target,
                                               ThreadGroup& threads, std::function<bool()> wanted) {
-  return await_operation<Migrate>(session, context, threads, std::move(wanted));
+  return await_operation<Migrate>(session, target, threads, std::move(wanted));
 }
 
 }  // namespace copool::detail

@@ -1,5 +1,6 @@
 #include "postgres/migration_database.hpp"
 
+#include "core/errors.hpp"
 #include "migrations/script.hpp"
 
 namespace copool::detail {
@@ -35,15 +36,13 @@ bool was_refused_unrun(const DbError& error, std::string_view statement) {
   return error.sqlstate().starts_with("42") && verb != "call" && !verb.starts_with("do");
 }
 
-bool has_invalid_index(PgConnection& db) {
-  return db.query_one<bool>("SELECT EXISTS (SELECT FROM pg_catalog.pg_index WHERE NOT indisvalid)");
-}
-
 }  // namespace
 
 void PgMigrations::call(PgSession::Call how, const Work& work) {
   how.stop = &stop_;
-  const Result<void> done = session_.run(std::move(how), [&](PgConnection& db) {
+  // Behind a pooler, a step that fails outside a transaction takes its connection with it.
+  if (session_->is_broken() && !stop_.requested()) session_ = &reconnect_();
+  const Result<void> done = session_->run(std::move(how), [&](PgConnection& db) {
     db_ = &db;
     work();
     return Result<void>();
@@ -112,20 +111,36 @@ void PgMigrations::run(const MigrationStep& step) {
 void PgMigrations::run_without_transaction(const MigrationStep& step, bool& changed_nothing) {
   const std::string name = describe(step.migration);
   const std::string sql = with_lf_line_ends(step.script()->sql);
-  call({.writes = true, .caller = {.name = name}}, [&] {
-    bool first = true;
-    for (const std::string_view statement : statements_of(sql)) {
-      try {
-        run_statement(statement, sql);
-      } catch (const SqlError& failure) {
-        // A concurrent build commits its index before it evaluates that index's expressions.
-        changed_nothing = first && was_refused_unrun(failure.error(), statement) &&
-                          !(mentions(statement, "CONCURRENTLY") && has_invalid_index(*db_));
-        throw;
+  std::string_view refused_unrun;
+  const Result<void> done = attempt([&] {
+    call({.writes = true, .caller = {.name = name}}, [&] {
+      bool first = true;
+      for (const std::string_view statement : statements_of(sql)) {
+        try {
+          run_statement(statement, sql);
+        } catch (const SqlError& failure) {
+          if (first && was_refused_unrun(failure.error(), statement)) refused_unrun = statement;
+          throw;
+        }
+        first = false;
       }
-      first = false;
-    }
+    });
   });
+  // A concurrent build commits its index before it evaluates that index's expressions.
+  changed_nothing =
+      !refused_unrun.empty() && !(mentions(refused_unrun, "CONCURRENTLY") && has_invalid_index());
+  or_throw(done);
+}
+
+bool PgMigrations::has_invalid_index() {
+  bool found = true;
+  std::ignore = attempt([&] {
+    return try_read([&] {
+      found = db_->query_one<bool>(
+          "SELECT EXISTS (SELECT FROM pg_catalog.pg_index WHERE NOT indisvalid)");
+    });
+  });
+  return found;
 }
 
 std::vector<std::string_view> PgMigrations::statements_of(std::string_view script) {
@@ -135,7 +150,7 @@ std::vector<std::string_view> PgMigrations::statements_of(std::string_view scrip
 
 void PgMigrations::run_statement(std::string_view statement, std::string_view script) {
   try {
-    session_.execute(statement);
+    session_->execute(statement);
   } catch (const SqlError& failure) {
     throw SqlError(failure.error().with_context(
         fmt::format("line {} of the script", line_of(statement, script))));
@@ -185,7 +200,7 @@ std::vector<std::string> PgMigrations::tables() {
 
 void PgMigrations::on_record_created() {
   // COMMENT takes no parameter, so the server quotes the text.
-  session_.execute(db_->query_one<std::string>(
+  session_->execute(db_->query_one<std::string>(
       "SELECT pg_catalog.format('COMMENT ON TABLE %s._copool_migrations IS %L', $1::text, "
       "$2::text)",
       dialect_.schema, std::string(record_comment) + search_path_));

@@ -9,10 +9,10 @@ namespace copool::detail {
 /// clears what a step leaves behind, and needs nothing that a pooler would lose.
 class PgMigrations final : public MigrationDatabase {
  public:
-  /// `schema` is the option `migration_schema`.
-  PgMigrations(PgSession& session, std::string_view schema, StopFlag& stop,
+  /// `reconnect` returns a new session, or throws. `schema` is the option `migration_schema`.
+  PgMigrations(PgSession& session, std::function<PgSession&()> reconnect, std::string_view schema, StopFlag& stop,
                const std::function<bool()>& wanted)
-      : session_(session), chosen_schema_(schema), stop_(stop), wanted_(wanted) {}
+      : session_(&session), reconnect_(std::move(reconnect)), chosen_schema_(schema), stop_(stop), wanted_(wanted) {}
 
   Result<void> try_read(const Work& work) override;
   Result<void> try_write(std::string_view name, const Work& work) override;
@@ -23,7 +23,7 @@ class PgMigrations final : public MigrationDatabase {
   std::vector<std::string> tables() override;
   const Dialect& dialect() const override { return dialect_; }
   std::vector<Row> select(std::string_view sql) override { return db_->query_all<Row>(sql); }
-  void execute(std::string_view sql) override { session_.execute(sql); }
+  void execute(std::string_view sql) override { session_->execute(sql); }
   void execute(std::string_view sql, std::int64_t version,
                const std::optional<std::string>& text) override {
     db_->execute(sql, version, text);
@@ -32,12 +32,15 @@ class PgMigrations final : public MigrationDatabase {
 
  private:
   void call(PgSession::Call how, const Work& work);
+  /// True also if that cannot be told.
+  bool has_invalid_index();
   std::string find_schema();
   std::vector<std::string_view> statements_of(std::string_view script);
   /// `statement` is a part of `script`.
   void run_statement(std::string_view statement, std::string_view script);
 
-  PgSession& session_;
+  PgSession* session_;
+  const std::function<PgSession&()> reconnect_;
   const std::string_view chosen_schema_;
   StopFlag& stop_;
   const std::function<bool()>& wanted_;

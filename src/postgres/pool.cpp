@@ -142,7 +142,7 @@ asio::awaitable<Result<void>> PgPoolImpl::migrate(const PgServers& servers) {
 
   const std::function<bool()> wanted = [&] { return is_opening(servers); };
   const Result<bool> migrated =
-      co_await migrate_primary((*lease)->session(), *context_, binding_.threads(), wanted);
+      co_await migrate_primary((*lease)->session(), servers.targets.front(), binding_.threads(), wanted);
   // A step may have changed what a session gets at its start, as ALTER ROLE ... SET does.
   if (migrated.value_or(true)) lease->discard();
   if (!migrated) co_return std::unexpected(migrated.error());
