@@ -7,10 +7,12 @@ target_sources(copool PRIVATE
   cpu.cpp
   error.cpp
   log.cpp
+  stats/call_stats.cpp
   stats/metrics_recorder.cpp
   stats/pool_registry.cpp
   stats/request_scope.cpp
   stats/routes.cpp
+  stats/statement_table.cpp
   strictness.cpp
   thread/blocking_queue.cpp
   thread/fork.cpp

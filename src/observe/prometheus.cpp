@@ -40,6 +40,16 @@ class Families {
     simple(name, "counter", help, value);
   }
 
+  /// A counter with a series for each kind of error.
+  void errors(std::string_view name, std::string_view help) {
+    heading(name, "counter", help);
+    for (const auto& [labels, item] : series_) {
+      for (const auto& [kind, count] : item->errors) {
+        text_ += fmt::format("copool_{}{{{},error=\"{}\"}} {}\n", name, labels, kind, count);
+      }
+    }
+  }
+
   void histogram(std::string_view name, std::string_view help, Histogram PoolMetrics::* which) {
     heading(name, "histogram", help);
     for (const auto& [labels, item] : series_) {
@@ -114,6 +124,11 @@ void add_databases(std::string& text, const std::vector<DatabaseInfo>& databases
       });
 }
 
+void add_calls(std::string& text, const std::vector<CallsInfo>& pools) {
+  Families(text, pools, [](const CallsInfo& pool) { return named("pool", pool.name); })
+      .errors("errors_total", "Reads and writes that failed, by the kind of error.");
+}
+
 void add_breakers(std::string& text, const std::vector<BreakerInfo>& breakers) {
   Families out(text, breakers, [](const BreakerInfo& each) { return named("breaker", each.name); });
   out.gauge("breaker_state", "0 closed, 1 open, 2 half open.",
@@ -141,6 +156,7 @@ std::string Registry::prometheus() {
   std::string text;
   add_pools(text, all.pools);
   add_databases(text, all.databases);
+  add_calls(text, all.calls);
   add_breakers(text, all.breakers);
   add_routes(text, routes());
   return text;

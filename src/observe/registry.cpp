@@ -6,6 +6,8 @@
 #include "core/time.hpp"
 #include "observe/labels.hpp"
 
+#include <copool/core/detail/column_reader.hpp>
+
 namespace copool {
 namespace {
 
@@ -47,6 +49,28 @@ std::string p99(const Histogram& histogram) {
   if (histogram.count == 0) return "-";
   const Duration bound = histogram.quantile(0.99);
   return bound == no_timeout ? "> " + describe(Histogram::bounds.end()[-2]) : describe(bound);
+}
+
+/// The statements of all pools that have taken the most time.
+Table costliest_statements(const std::vector<CallsInfo>& pools) {
+  constexpr std::size_t shown = 10;
+  using Entry = std::pair<const CallsInfo*, const StatementStats*>;
+  std::vector<Entry> all;
+  for (const CallsInfo& pool : pools) {
+    for (const StatementStats& statement : pool.costliest) all.emplace_back(&pool, &statement);
+  }
+  std::ranges::sort(all, std::greater(), [](const Entry& one) { return one.second->total_time; });
+  all.resize(std::min(shown, all.size()));
+
+  Table table({"TOTAL TIME", "MAX TIME", "CALLS", "ERRORS", "ROWS", "FULL SCAN STEPS", "POOL",
+               "FIRST SEEN AT", "STATEMENT"});
+  for (const auto& [pool, stats] : all) {
+    table.add({describe(stats->total_time), describe(stats->max_time), to_string(stats->calls),
+               to_string(stats->errors), to_string(stats->rows), to_string(stats->full_scan_steps),
+               escape(pool->name), describe(stats->first_seen_at),
+               escape(detail::on_one_line(stats->sql))});
+  }
+  return table;
 }
 
 }  // namespace
@@ -106,8 +130,10 @@ std::string Registry::table(std::optional<std::size_t> users) {
     }
   }
 
+  Table statements = costliest_statements(all.calls);
+
   std::string text;
-  for (const Table* each : {&pools, &databases, &breakers, &demands, &doubles}) {
+  for (const Table* each : {&pools, &databases, &statements, &breakers, &demands, &doubles}) {
     each->append_to(text);
   }
   return text;

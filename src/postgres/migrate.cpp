@@ -93,6 +93,8 @@ class Migrate final : public Returning<Result<bool>>, private BlockingJob {
 
   PgSession& session_;
   const PgTarget& target_;
+  const PgPoolContext& context_;
+  PgSessionSlot replacement_;
   ThreadGroup& threads_;
   BlockingQueue queue_;
   const std::function<bool()> wanted_;

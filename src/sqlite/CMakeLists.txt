@@ -10,18 +10,22 @@ target_sources(copool PRIVATE
   connection/integrity.cpp
   connection/list_table.cpp
   connection/mistakes.cpp
+  connection/no_wait_io.cpp
   connection/open_files.cpp
   connection/parameters.cpp
   connection/placeholders.cpp
   connection/pragmas.cpp
+  connection/program.cpp
   connection/read_set.cpp
   connection/session.cpp
   connection/session_errors.cpp
   connection/session_statements.cpp
+  connection/shortcuts.cpp
   connection/spool.cpp
   connection/sql_text.cpp
   connection/statement.cpp
   connection/transaction_control.cpp
+  connection/wal_index_header.cpp
   connection/write_locks.cpp
   db_pool.cpp
   db_pool_impl.cpp
@@ -32,12 +36,15 @@ target_sources(copool PRIVATE
   lifecycle/copy.cpp
   lifecycle/current_database.cpp
   lifecycle/lifecycle_op.cpp
+  lifecycle/overwrite.cpp
   read_cache.cpp
   run/corruption_flag.cpp
   run/dispatcher.cpp
+  run/in_place_reader.cpp
   run/lifecycle_runner.cpp
   run/optimize_timer.cpp
   run/reader.cpp
+  run/snapshot_releaser.cpp
   run/wal_syncer.cpp
   run/worker.cpp
   run/writer.cpp

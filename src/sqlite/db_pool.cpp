@@ -1,5 +1,6 @@
 #include <copool/sqlite/db_pool.hpp>
 
+#include "core/async/time_slice.hpp"
 #include "sqlite/connection/integrity.hpp"
 #include "sqlite/db_pool_impl.hpp"
 #include "sqlite/maintenance_call.hpp"
@@ -28,15 +29,44 @@ const asio::any_io_executor& Call::executor_of(const DbPoolImpl& pool) noexcept 
   return pool.executor();
 }
 
+bool Call::run_in_place() noexcept {
+  if (in_place_ == InPlace::Untried) {
+    if (!request.options.transaction || (kind == CallKind::Read && !pool_->context().options.inline_reads)) {
+      facts.statement = nullptr;
+    }
+    const bool done = facts.statement != nullptr && kind == CallKind::Read &&
+                      pool_->in_place_reader().try_run(*this);
+    in_place_ = done ? InPlace::Done : InPlace::Refused;
+  }
+  return in_place_ == InPlace::Done;
+}
+
+bool Call::end_at_once() noexcept {
+  // Now and then the result goes through the event loop, or a caller in a loop would starve that.
+  return run_in_place() && !TimeSlice::of_this_thread().is_over();
+}
+
+void Call::report_end() noexcept {
+  if (!reported || internal || kind == CallKind::Maintenance) return;
+  CallStats& calls = pool_->calls();
+  if (!status) calls.count_error(status.error());
+  if (!calls.has_hook()) return;
+  calls.call_hook({kind == CallKind::Write, arrived, request.where, status, facts, use}, pool_->now());
+}
+
 // Each of these copies the handle, since another thread may destroy the call before it returns.
-void Call::start() noexcept { std::shared_ptr(pool_)->dispatcher().submit(*this); }
+void Call::start() noexcept {
+  run_in_place() ? deliver() : std::shared_ptr(pool_)->dispatcher().submit(*this);
+}
 void Call::cancel(Stop why) noexcept { std::shared_ptr(pool_)->dispatcher().cancel(*this, why); }
 void LifecycleCall::start() noexcept { std::shared_ptr(pool_)->lifecycle().submit(*this); }
 void LifecycleCall::cancel(Stop why) noexcept {
   std::shared_ptr(pool_)->lifecycle().cancel(*this, why);
 }
 
-Duration Call::polling_limit() const noexcept { return pool_->dispatcher().polling_limit(kind); }
+Duration Call::polling_limit() const noexcept {
+  return in_place_ == InPlace::Done ? Duration::zero() : pool_->dispatcher().polling_limit(kind);
+}
 
 void Call::log_failure() const {
   pool_->context().log.warn("the read at {} failed: {}", describe(request.where), status.error());
@@ -120,6 +150,11 @@ void DbPool::set_corruption_callback(detail::Callback<bool> callback) const {
 
 JournalMode DbPool::journal_mode() const noexcept { return impl_->context().journal_mode; }
 DbPoolMetrics DbPool::metrics() const noexcept { return impl_->metrics(); }
+std::vector<StatementStats> DbPool::statements() const {
+  return impl_->calls().statements().costliest();
+}
 asio::any_io_executor DbPool::get_executor() const noexcept { return impl_->executor(); }
+
+bool tune_sqlite() noexcept { return sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0) == SQLITE_OK; }
 
 }  // namespace copool

@@ -48,6 +48,7 @@ void DbPoolImpl::start(const std::shared_ptr<DbPoolImpl>& self) {
     add_thread(readers_.emplace_back(id, dispatcher_, corruption_));
   }
   add_thread(syncer_);
+  add_thread(releaser_);
   add_thread(lifecycle_);
 
   dispatcher_.with_lock(now(), [&](Locked& locked) {
@@ -85,6 +86,7 @@ void DbPoolImpl::on_shutdown(ContextBinding& destroyed) noexcept {
   });
   // The blocking executor may never run again, so this thread does the last sync and the close.
   dispatcher_.stop_threads();
+  releaser_.release_all();
   syncer_.run_once();
   lifecycle_.run_once();
 
@@ -135,7 +137,9 @@ DbPoolMetrics DbPoolImpl::metrics() noexcept {
           .writer = context_.recorder(CallKind::Write).read(),
           .commits = context_.commits.get(),
           .syncs = context_.syncs.get(),
-          .wal_bytes = context_.wal_bytes};
+          .wal_bytes = context_.wal_bytes,
+ .inline_reads = context_.inline_reads.get(),
+ .read_pauses = context_.read_pauses.get()};
 }
 
 void DbPoolImpl::describe_to(Inventory& inventory, std::source_location made_at) {
@@ -149,6 +153,7 @@ void DbPoolImpl::describe_to(Inventory& inventory, std::source_location made_at)
   inventory.databases.push_back({name, context_.journal_mode != JournalMode::Unknown,
                                  corruption_.is_set(), current.commits, current.syncs,
                                  current.wal_bytes});
+  inventory.calls.push_back(context_.calls.info());
 }
 
 }  // namespace copool::detail

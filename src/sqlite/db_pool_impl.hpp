@@ -1,7 +1,9 @@
 #pragma once
 
+#include "sqlite/run/in_place_reader.hpp"
 #include "sqlite/run/lifecycle_runner.hpp"
 #include "sqlite/run/reader.hpp"
+#include "sqlite/run/snapshot_releaser.hpp"
 #include "sqlite/run/wal_syncer.hpp"
 
 #include <copool/core/inventory.hpp>
@@ -22,6 +24,8 @@ class DbPoolImpl {
   std::shared_ptr<DbPoolImpl> shared_from_this() const { return self_.lock(); }
 
   Dispatcher& dispatcher() noexcept { return dispatcher_; }
+  InPlaceReader& in_place_reader() noexcept { return in_place_reader_; }
+  CallStats& calls() noexcept { return context_.calls; }
   LifecycleRunner& lifecycle() noexcept { return lifecycle_; }
   CorruptionFlag& corruption() noexcept { return corruption_; }
   StreamSet& streams() noexcept { return streams_; }
@@ -60,13 +64,15 @@ class DbPoolImpl {
   Writer writer_{dispatcher_, corruption_, streams_};
   /// The maintenance worker, and then the readers.
   std::deque<Reader> readers_;
+  InPlaceReader in_place_reader_{dispatcher_};
   WalSyncer syncer_{dispatcher_};
+  SnapshotReleaser releaser_{dispatcher_};
   OptimizeTimer optimize_timer_{dispatcher_, writer_, self_};
   LifecycleRunner lifecycle_{dispatcher_, current_, corruption_, optimize_timer_, streams_, self_};
 
   const ForkHandler at_fork_{[this] { reset_in_child(); },
                              {context_.notifier->mutex(), dispatcher_.mutex(), context_.log.mutex(),
-                              context_.strictness.mutex()}};
+                              context_.strictness.mutex(), context_.calls.statements().mutex()}};
 };
 
 /// The operation behind `open`, `close`, `reopen`, a reset and a restore.

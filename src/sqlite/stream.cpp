@@ -26,7 +26,8 @@ class SqliteStream final : public StreamSource {
     };
     using Opening = ClosureCall<std::remove_const_t<decltype(work)>>;
     auto call =
-        make_operation<Opening>(work, pool_, Call::Request{CallKind::Read, false, {}, where_});
+        make_operation<Opening>(work, pool_, Call::Request{CallKind::Read, false, {.allow_full_scan = true}, where_});
+    call->reported = false;
     opening_stop_ = &call->stop;
     return Opening::awaited(std::move(call));
   }
@@ -57,18 +58,19 @@ class SqliteStream final : public StreamSource {
       session_ = pool_->database().connect_reader(reader.stop_flag());
       session_->set_stop_flag(nullptr);
       session_->transaction().begin_read();
+      session_->start_watching(pool_->calls().statements(), where_, /*scan_limit=*/std::nullopt);
       session_->enter(SqlSource::Transaction, {where_});
       entered_ = holds_wal_ = true;
-      cursor_.emplace(session_->start(sql_, params_of(args_), /*copy=*/false));
+      cursor_.emplace(session_->start(sql_, params_of(args_), /*lazy=*/true));
       return;
     }
-    const CursorHandle rows = reader.start(sql_, params_of(args_), /*copy=*/false);
+    const CursorHandle rows = reader.start(sql_, params_of(args_), /*lazy=*/false);
     Spool spool = spool_rows(static_cast<Statement&>(*rows));
     session_ = std::move(spool.session);
     session_->mistakes().set_strictness(pool_->context().strictness);
     session_->enter(SqlSource::NoTransaction, {where_});
     entered_ = true;
-    cursor_.emplace(session_->start(spool.select, {}, /*copy=*/false));
+    cursor_.emplace(session_->start(spool.select, {}, /*lazy=*/false));
     static_cast<Statement&>(**cursor_).set_written_as(sql_);
   }
 

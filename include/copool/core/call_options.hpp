@@ -31,6 +31,8 @@ struct CallOptions {
   std::optional<PgIsolation> isolation = std::nullopt;
   /// For a `PgPool`: a read that must see earlier writes, and so cannot use a replica.
   bool from_primary = false;
+  /// For a `DbPool`: exempts the call from the option `full_scan_limit`.
+  bool allow_full_scan = false;
 };
 
 // GCC 12 destroys the members of a temporary aggregate twice inside a co_await expression.

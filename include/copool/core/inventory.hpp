@@ -1,6 +1,8 @@
 #pragma once
 
+#include <copool/core/error.hpp>
 #include <copool/core/metrics.hpp>
+#include <copool/core/statement_stats.hpp>
 
 #include <cstddef>
 #include <cstdint>
@@ -48,11 +50,26 @@ struct BreakerInfo {
   std::source_location made_at{};
 };
 
+/// What the calls of a `DbPool` or a `PgPool` have done.
+struct CallsInfo {
+  struct Errors {
+    DbError::Kind kind = DbError::Other;
+    std::uint64_t count = 0;
+  };
+
+  std::string name;
+  /// The reads and writes that failed, with an entry for every kind.
+  std::vector<Errors> errors;
+  /// The ten statements with the most `total_time`, from the most.
+  std::vector<StatementStats> costliest;
+};
+
 /// All that the process has, in the order in which it was made.
 struct Inventory {
   std::vector<PoolInfo> pools;
   std::vector<DatabaseInfo> databases;
   std::vector<BreakerInfo> breakers;
+  std::vector<CallsInfo> calls = {};
 };
 
 /// A connection that was asked for while its request held another.

@@ -53,6 +53,7 @@ void append_argument(std::vector<Param>& params, const T& argument) {
 template <class... Args>
 std::vector<Param> expand_arguments(const Args&... args) {
   std::vector<Param> params;
+  params.reserve(sizeof...(Args));
   (detail::append_argument(params, args), ...);
   return params;
 }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <copool/core/call_event.hpp>
 #include <copool/core/detail/callback.hpp>
 #include <copool/migrations/load.hpp>
 #include <copool/pool/options.hpp>
@@ -62,6 +63,9 @@ struct PgPoolOptions {
   std::size_t max_streams = 8;
   /// A stream fails if it goes this long without a `next`.
   Duration stream_idle_timeout = std::chrono::seconds(30);
+  /// Runs on the caller's executor as each read or write ends, so it must be quick. It is a
+  /// `std::function<void(const CallEvent&)>`.
+  detail::Callback<const CallEvent&> on_call = nullptr;
 };
 
 }  // namespace copool

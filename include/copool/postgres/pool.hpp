@@ -2,7 +2,9 @@
 
 #include <copool/core/detail/closure_operation.hpp>
 #include <copool/core/metrics.hpp>
+#include <copool/core/one_statement.hpp>
 #include <copool/core/row_stream.hpp>
+#include <copool/core/statement_stats.hpp>
 #include <copool/postgres/detail/call.hpp>
 #include <copool/postgres/listener.hpp>
 #include <copool/postgres/options.hpp>
@@ -20,6 +22,8 @@ struct PgPoolMetrics {
 /// A closure is `R(PgConnection&)`, and runs once, on its connection's own thread. A call keeps the
 /// pool alive, completes on its caller's executor, and ends only when its closure has ended or will
 /// never start, so `[&]` is safe. A timeout or a cancellation cancels the statement on the server.
+/// A statement, from `copool::query_one` and its relatives, can take the place of a closure, and
+/// needs no thread.
 class PgPool {
   template <class F>
   using ResultOf = detail::ResultOf<F, PgConnection>;
@@ -80,7 +84,7 @@ class PgPool {
   /// copied. Nothing runs until the stream's first `next`, and any error comes from there.
   template <class T, class... Args>
   [[nodiscard]] RowStream<T> stream(detail::SqlText sql, const Args&... args) const {
-    return RowStream<T>(make_stream(sql, std::move(SqlArgs().add(args...))));
+    return RowStream<T>(make_stream(sql, detail::own_arguments(args...)));
   }
 
   /// `try_read` and `try_write` for any completion token, with the signature `void(Result<R>)`.
@@ -110,6 +114,9 @@ class PgPool {
 
   /// The figures since the last `open`.
   PgPoolMetrics metrics() const;
+  /// What each SQL text has cost since the pool was made, from the most `total_time`. Up to 1,000
+  /// are kept.
+  std::vector<StatementStats> statements() const;
   asio::any_io_executor get_executor() const noexcept;
 
  private:

@@ -2,7 +2,9 @@
 
 #include <copool/core/detail/closure_operation.hpp>
 #include <copool/core/metrics.hpp>
+#include <copool/core/one_statement.hpp>
 #include <copool/core/row_stream.hpp>
+#include <copool/core/statement_stats.hpp>
 #include <copool/sqlite/detail/call.hpp>
 #include <copool/sqlite/options.hpp>
 #include <copool/sqlite/subscription.hpp>
@@ -27,6 +29,10 @@ struct DbPoolMetrics {
   std::uint64_t syncs = 0;
   /// The part of the WAL that was in use at the last commit.
   std::uint64_t wal_bytes = 0;
+  /// One-statement reads that ran on the caller's thread. `readers` counts them too.
+  std::uint64_t inline_reads = 0;
+  /// How often new reads were held back so that the WAL could start again.
+  std::uint64_t read_pauses = 0;
 };
 
 /// One SQLite database, with one writer and several readers, for an Asio event loop.
@@ -39,7 +45,8 @@ struct DbPoolMetrics {
 /// when its closure has ended or will never start, so `[&]` is safe.
 ///
 /// A closure is `R(Connection&)`, and runs on a blocking thread. `R` may be `void` or move-only;
-/// a `Result<R>` is passed on, not nested. A closure that is an lvalue is copied.
+/// a `Result<R>` is passed on, not nested. A closure that is an lvalue is copied. A statement, from
+/// `copool::query_one` and its relatives, can take the place of a closure, and is faster.
 class DbPool {
   template <class F>
   using ResultOf = detail::ResultOf<F, Connection>;
@@ -108,7 +115,7 @@ class DbPool {
   /// copied. Nothing runs until the stream's first `next`, and any error comes from there.
   template <class T, class... Args>
   [[nodiscard]] RowStream<T> stream(detail::SqlText sql, const Args&... args) const {
-    return RowStream<T>(make_stream(sql, std::move(SqlArgs().add(args...))));
+    return RowStream<T>(make_stream(sql, detail::own_arguments(args...)));
   }
 
   /// `try_read` and `try_write` for any completion token, with the signature `void(Result<R>)`.
@@ -167,6 +174,9 @@ class DbPool {
   /// The mode in effect, or `Unknown` if no database is open.
   JournalMode journal_mode() const noexcept;
   DbPoolMetrics metrics() const noexcept;
+  /// What each SQL text has cost since the pool was made, from the most `total_time`. Up to 1,000
+  /// are kept.
+  std::vector<StatementStats> statements() const;
   asio::any_io_executor get_executor() const noexcept;
 
  private:

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <copool/core/call_event.hpp>
 #include <copool/core/call_options.hpp>
 #include <copool/core/detail/callback.hpp>
 #include <copool/sqlite/migration.hpp>
@@ -44,6 +45,12 @@ enum class SharedSync : std::uint8_t {
   Auto,  ///< Where it is known to be safe.
   On,    ///< Also on a VFS that copool does not know.
   Off,
+};
+
+/// Who moves commits from the WAL into the database file.
+enum class Checkpoints : std::uint8_t {
+  Automatic,  ///< The pool does.
+  External,   ///< A replication tool such as Litestream does, and the pool never does.
 };
 
 enum class Role : std::uint8_t { Reader, Writer };
@@ -112,7 +119,22 @@ struct DbPoolOptions {
   std::size_t max_streams = 8;
   /// A stream fails if it goes this long without a `next`.
   Duration stream_idle_timeout = std::chrono::seconds(30);
+
+  /// Lets a quick one-statement read run on the caller's thread, when it need not wait.
+  bool inline_reads = true;
+  /// Fails a statement that steps through more rows than this without an index. It is meant for
+  /// test suites.
+  std::optional<std::uint64_t> full_scan_limit = std::nullopt;
+  /// Runs on the caller's executor as each read or write ends, so it must be quick. It is a
+  /// `std::function<void(const CallEvent&)>`.
+  detail::Callback<const CallEvent&> on_call = nullptr;
+  Checkpoints checkpoints = Checkpoints::Automatic;
 };
+
+/// Turns off SQLite's memory statistics, whose process-wide lock makes readers take turns. That
+/// also disables its heap limits. Call it first in `main`, before any thread uses SQLite. It returns
+/// false, and does nothing, if SQLite is already initialised.
+bool tune_sqlite() noexcept;
 
 /// How far a copy has got, in pages.
 struct Progress {

@@ -1,5 +1,7 @@
 #include "core/async/completion_queue.hpp"
 
+#include "core/async/time_slice.hpp"
+
 #include <algorithm>
 #include <boost/asio/defer.hpp>
 #include <boost/asio/post.hpp>
@@ -96,6 +98,7 @@ std::size_t CompletionQueue::deliver(std::span<Operation* const> operations) noe
     post_batch();
   } else {
     asio::post(executor, [owned = std::unique_ptr<Operation>(&first)]() mutable {
+      TimeSlice::of_this_thread().restart();
       complete(*owned.release());
     });
     executor = nullptr;
@@ -125,7 +128,8 @@ void CompletionQueue::run_batch() {
   // over if a handler throws, and saves the workers from waking the loop meanwhile.
   if (count > 1) post_batch();
 
-  for (; count > 0; --count) {
+  TimeSlice& slice = TimeSlice::of_this_thread();
+  for (slice.restart(); count > 0 && !slice.is_over(); --count) {
     Operation* operation = nullptr;
     {
       const Lock lock(pending_mutex_);

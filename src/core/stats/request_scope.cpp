@@ -24,7 +24,7 @@ class ScopeState {
   using Use = ScopedUse::State;
 
  public:
-  explicit ScopeState(std::string_view name) : route(route_named(name)) {}
+  ScopeState(std::string_view name, const RequestScope* made_by) : route(route_named(name)), owner(made_by) {}
 
   void ask(Use& use, const Log& log) {
     std::optional<DoubleCheckout> found;
@@ -73,6 +73,8 @@ class ScopeState {
   }
 
   const std::shared_ptr<Route> route;
+  /// Null once the `RequestScope` has been destroyed.
+  std::atomic<const RequestScope*> owner;
   std::atomic<std::size_t> peak = 0;
 
  private:
@@ -100,6 +102,14 @@ ScopedUse& ScopedUse::operator=(ScopedUse&& other) noexcept {
   return *this;
 }
 
+const RequestScope* ScopedUse::scope() const noexcept {
+  return state_ != nullptr ? state_->scope->owner.load() : nullptr;
+}
+
+std::string_view ScopedUse::route() const noexcept {
+  return state_ != nullptr ? state_->scope->route->name() : std::string_view();
+}
+
 const DbError* ScopedUse::find_refusal() const noexcept {
   return state_->refusal ? &*state_->refusal : nullptr;
 }
@@ -119,11 +129,14 @@ void ScopedUse::destroy() noexcept {
 }  // namespace detail
 
 RequestScope::RequestScope(std::string_view route)
-    : state_(std::make_shared<detail::ScopeState>(route)) {
+    : state_(std::make_shared<detail::ScopeState>(route, this)) {
   state_->route->begin_request();
 }
 
-RequestScope::~RequestScope() { state_->route->end_request(); }
+RequestScope::~RequestScope() {
+  state_->owner = nullptr;
+  state_->route->end_request();
+}
 
 std::string_view RequestScope::route() const noexcept { return state_->route->name(); }
 std::size_t RequestScope::peak_connections() const noexcept { return state_->peak; }

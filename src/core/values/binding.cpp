@@ -60,6 +60,17 @@ std::vector<std::size_t> match_by_name(std::span<const std::string_view> names, 
   return positions;
 }
 
+bool binds_by_name(const RowSource& rows, bool has_named_parameters, std::string_view sql) {
+  if (!has_named_parameters || !rows.has_structs()) return false;
+  if (!all_named(rows.fields())) {
+    refuse_arguments(
+        "the parameters have names, but a field of the rows is a reference, a tuple or an array, "
+        "and so has none: write $1, $2 and so on",
+        sql);
+  }
+  return true;
+}
+
 DbError in_row(const DbError& error, std::int64_t row) {
   return error.kind() == DbError::Sql ? error.with_context(fmt::format("row {}", row)) : error;
 }

@@ -2,7 +2,7 @@
 
 // The rules for matching arguments to parameters that all databases share.
 
-#include <copool/core/detail/param.hpp>
+#include <copool/core/detail/row_source.hpp>
 #include <copool/core/error.hpp>
 
 #include <vector>
@@ -24,6 +24,9 @@ bool are_named(Params params, std::string_view sql);
 /// argument. Throws unless each has one argument, and each argument but a struct's field is used.
 std::vector<std::size_t> match_by_name(std::span<const std::string_view> names, Params params,
                                        std::string_view sql);
+
+/// Whether `execute_many` binds its rows by name. Throws if it should, but the names are not known.
+bool binds_by_name(const RowSource& rows, bool has_named_parameters, std::string_view sql);
 
 /// For the failure of row number `row` of an `execute_many`, which starts at 1.
 DbError in_row(const DbError& error, std::int64_t row);

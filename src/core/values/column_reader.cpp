@@ -70,7 +70,7 @@ void ColumnReader::note_conversion_failure(int column) const noexcept {
   set_conversion_site({describe(column), in_statement(sql())});
 }
 
-std::string in_statement(std::string_view sql) {
+std::string on_one_line(std::string_view sql) {
   constexpr std::size_t limit = 200;
   std::string line;
   for (const char c : sql) {
@@ -86,7 +86,9 @@ std::string in_statement(std::string_view sql) {
     }
   }
   if (line.ends_with(' ')) line.pop_back();
-  return " (in \"" + line + "\")";
+  return line;
 }
+
+std::string in_statement(std::string_view sql) { return " (in \"" + on_one_line(sql) + "\")"; }
 
 }  // namespace copool::detail

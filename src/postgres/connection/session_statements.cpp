@@ -153,7 +153,8 @@ void PgSession::close(PgCursor& cursor, std::optional<DbError> unreported) noexc
 
 std::int64_t PgSession::execute_many(std::string_view sql, const RowSource& rows) {
   const bool by_name =
-      all_named(rows.fields()) && has_named_placeholders(sql, has_backslash_escapes());
+      rows.has_structs() &&
+ binds_by_name(rows, has_named_placeholders(sql, has_backslash_escapes()), sql);
   PgBatch batch(protocol_, sql);
   const auto flush = [&] {
     Result<PgResult> done = batch.flush();

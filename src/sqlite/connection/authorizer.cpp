@@ -80,6 +80,7 @@ std::string_view Authorizer::no_transaction_option() const noexcept {
 
 int Authorizer::authorize(const Action& action) {
   if (suspended) return SQLITE_OK;
+  if (frozen) return SQLITE_DENY;
   if (usage != nullptr) note_usage(*usage, action);
   const bool in_closure = source >= SqlSource::NoTransaction;
   switch (action.code) {

@@ -79,6 +79,9 @@ struct Authorizer {
   bool asked_for_memdb = false;
   /// Allows everything and notes nothing, while the pool looks into the connection.
   bool suspended = false;
+  /// Refuses everything, so that no statement is prepared again. Its program could then differ from
+  /// the one that was inspected.
+  bool frozen = false;
 
   /// The connection is no longer as `on_connect` left it, so no other caller may have it.
   bool altered = false;

@@ -15,7 +15,7 @@ sqlite3* Connection::native_handle() noexcept { return session_.native_handle();
 
 detail::CursorHandle Connection::start(std::string_view sql, detail::Params params,
                                        bool streaming) {
-  return session_.start(sql, params, /*copy=*/streaming);
+  return session_.start(sql, params, /*lazy=*/streaming);
 }
 
 std::int64_t Connection::execute_rows(std::string_view sql, const detail::RowSource& rows) {

@@ -9,8 +9,8 @@
 namespace copool::detail {
 
 std::int64_t execute_for_each(Session& session, std::string_view sql, const RowSource& rows) {
-  const bool by_name = all_named(rows.fields()) &&
-                       std::ranges::any_of(find_placeholders(sql), &Placeholder::has_name);
+  const bool by_name =
+      binds_by_name(rows, std::ranges::any_of(find_placeholders(sql), &Placeholder::has_name), sql);
   std::optional<CursorHandle> cursor;
   Statement* statement = nullptr;
   // Whether the last row's arguments were plain values, whose matching holds for the next such row.
@@ -32,7 +32,7 @@ std::int64_t execute_for_each(Session& session, std::string_view sql, const RowS
       }
       cursor.reset();
       statement =
-          &static_cast<Statement&>(*cursor.emplace(session.start(sql, row, /*copy=*/false)));
+          &static_cast<Statement&>(*cursor.emplace(session.start(sql, row, /*lazy=*/false)));
       reusable = plain;
       while (statement->next()) {
       }

@@ -1,6 +1,6 @@
 #include "sqlite/connection/read_set.hpp"
 
-#include "sqlite/connection/list_table.hpp"
+#include "sqlite/connection/program.hpp"
 #include "sqlite/connection/sql_text.hpp"
 
 namespace copool::detail {
@@ -15,11 +15,7 @@ constexpr int table_column = 5;
 /// Whether the current row of `program` opens the table that holds a `list`.
 bool opens_list(const Inspector& inspector, sqlite3_stmt* program) {
   const auto* table = reinterpret_cast<const char*>(sqlite3_column_text(program, table_column));
-  bool same = false;
-  inspector.run(fmt::format("EXPLAIN SELECT 1 FROM {}(NULL)", list_table), [&](Inspector::Row row) {
-    same |= table != nullptr && row[1] == "VOpen" && row[table_column] == table;
-  });
-  return same;
+  return table != nullptr && table == list_table_operand(inspector);
 }
 
 /// False if the statement also reads something that has no b-tree.
@@ -51,6 +47,7 @@ bool add_trees(const Inspector& inspector, const std::string& sql, std::set<Tree
 
 TableSet ReadSet::tables() {
   session_.tables().record_sql(nullptr);
+  session_.stop_watching();  // the queries below are not the user's
   if (session_.handle_exposed()) return TableSet::everything();
   std::set<Tree> trees;
   for (const std::string& sql : statements_) {

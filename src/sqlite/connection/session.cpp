@@ -42,6 +42,7 @@ Session::Session(const OpenParameters& target)
     sqlite3_close(db_);
     throw SqlError(std::move(error));
   }
+  if (!target.checkpoints_at_close) set_enabled(db_, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
   open_files_.add(target.file);
   authorizer_.db = db_;
   authorizer_.in_memory = target.vfs == "memdb";
@@ -81,7 +82,12 @@ void Session::install_hooks() noexcept {
       db_, [](void* self, int attempts) -> int { return session_of(self).wait_for_lock(attempts); },
       this);
   sqlite3_progress_handler(
-      db_, 1000, [](void* self) -> int { return session_of(self).stopping(); }, this);
+      db_, steps_between_checks,
+      [](void* self) -> int {
+        const Session& session = session_of(self);
+        return session.runs_in_place() ? session.budget_->is_spent() : session.stopping();
+      },
+      this);
   sqlite3_commit_hook(
       db_, [](void* self) -> int { return !session_of(self).transaction_.allow_commit(); }, this);
   sqlite3_rollback_hook(
@@ -107,6 +113,7 @@ void Session::set_wal_hook(WalHook hook) {
 }
 
 bool Session::wait_for_lock(int attempts) noexcept {
+  if (runs_in_place()) return false;
   const auto now = std::chrono::steady_clock::now();
   if (attempts == 0) busy_since_ = now;
   if (stopping() || now - busy_since_ >= busy_timeout_) return false;
@@ -160,6 +167,9 @@ void Session::leave(Result<void>& result) noexcept {
   }
   if (handle_exposed_) record_native_error();
   statements_.revoke_running();
+  stop_watching();
+  authorizer_.frozen = false;
+  budget_ = nullptr;
   if (handle_exposed_) {
     reset_native_statements();
     install_hooks();

@@ -1,8 +1,10 @@
 #pragma once
 
 #include "core/thread/fork.hpp"
+#include "sqlite/connection/in_place_budget.hpp"
 #include "sqlite/connection/mistakes.hpp"
 #include "sqlite/connection/open_files.hpp"
+#include "sqlite/connection/shortcuts.hpp"
 #include "sqlite/connection/statement.hpp"
 #include "sqlite/connection/table_tracker.hpp"
 #include "sqlite/connection/transaction_control.hpp"
@@ -27,6 +29,8 @@ struct OpenParameters {
   /// URI parameters, such as "nolock=1".
   std::string query = {};
   Duration busy_timeout = Duration::zero();
+  /// Whether, as the last connection, it moves the WAL into the file and deletes it.
+  bool checkpoints_at_close = true;
 };
 
 /// One SQLite connection, with the hooks that keep a closure from affecting later callers. One
@@ -54,6 +58,7 @@ class Session {
   StatementCache& statements() noexcept { return statements_; }
   TransactionControl& transaction() noexcept { return transaction_; }
   TableTracker& tables() noexcept { return tables_; }
+  Shortcuts& shortcuts() noexcept { return shortcuts_; }
   /// Exposes the connection to the user's code. Its hooks and state are then checked again.
   sqlite3* native_handle() noexcept;
 
@@ -67,6 +72,29 @@ class Session {
   MistakeChecks& mistakes() noexcept { return mistakes_; }
   /// On a reader there is nothing to roll back, and so nothing to warn of.
   bool rejects_own_error() const { return !authorizer_.read_only && mistakes_.rejects_own_error(); }
+
+  /// Counts the next closure's statements in `table`, and holds them to `scan_limit`.
+  void start_watching(StatementTable& table, std::source_location where,
+                      std::optional<std::uint64_t> scan_limit) noexcept {
+    watch_.begin(table, where);
+    scan_limit_ = scan_limit;
+  }
+  void stop_watching() noexcept {
+    watch_.end();
+    scan_limit_.reset();
+  }
+  StatementWatch& watch() noexcept { return watch_; }
+  const std::optional<std::uint64_t>& scan_limit() const noexcept { return scan_limit_; }
+  /// Fails a statement that has passed that limit.
+  void refuse_scan(sqlite3_stmt* statement, std::string_view sql);
+
+  /// Makes the next closure fail with `must_run_again()` if SQLite would prepare its statement.
+  /// With a `budget` it runs in place, and any failure of SQLite's has that error.
+  void restrict_next_closure(InPlaceBudget* budget) noexcept {
+    authorizer_.frozen = true;
+    budget_ = budget;
+  }
+  bool runs_in_place() const noexcept { return budget_ != nullptr; }
 
   /// Runs the user's code, and cleans up after it. A fatal error is returned in place of the
   /// result of `work`, even if `work` caught it.
@@ -88,7 +116,7 @@ class Session {
   void enter(SqlSource source, const Caller& caller) noexcept;
   void leave(Result<void>& result) noexcept;
 
-  CursorHandle start(std::string_view sql, std::span<const Param> params, bool copy);
+  CursorHandle start(std::string_view sql, std::span<const Param> params, bool lazy);
   /// Throws if the call has been stopped, or can no longer succeed.
   void check_may_run();
   /// Whether a statement that has just run needs none of the checks of `first_step` to run again.
@@ -149,6 +177,7 @@ class Session {
   void check_attached(std::string_view sql);
   /// A statement for `sql` from the cache, or a new one. It counts as running.
   Statement& take_statement(std::string_view sql);
+  std::unique_ptr<Statement> prepare_whole(std::string_view sql);
   /// Prepares the first statement of `sql`, and leaves the rest there. With `whole`, it is meant to
   /// be cached under that text.
   std::unique_ptr<Statement> prepare(std::string_view& sql, std::string_view whole = {});
@@ -169,6 +198,10 @@ class Session {
   StatementCache statements_;
   TransactionControl transaction_{*this};
   TableTracker tables_;
+  Shortcuts shortcuts_{*this};
+  StatementWatch watch_;
+  std::optional<std::uint64_t> scan_limit_;
+  InPlaceBudget* budget_ = nullptr;
 
   bool handle_exposed_ = false;
   bool broken_ = false;

@@ -103,7 +103,31 @@ DbError Session::record(int code, std::string_view sql, std::span<const Param> p
   return error;
 }
 
+void Session::refuse_scan(sqlite3_stmt* statement, std::string_view sql) {
+  if (runs_in_place()) fail(SQLITE_INTERRUPT, sql);
+  constexpr std::size_t detail_column = 3;
+  std::string plan;
+  inspector_.run(fmt::format("EXPLAIN QUERY PLAN {}", sqlite3_sql(statement)),
+                 [&](Inspector::Row row) { (plan += plan.empty() ? "" : "; ") += row[detail_column]; });
+  const std::string problem = fmt::format(
+      "the statement went through more than {} rows without an index (full_scan_limit). Add an "
+      "index, or set allow_full_scan for this call. Its query plan is: {}",
+      *scan_limit_, plan);
+
+  const bool writes = sqlite3_stmt_readonly(statement) == 0;
+  // Outside the pool's transaction its changes may be stored, so an error would not be true.
+  if (writes && authorizer_.source < SqlSource::Transaction) return mistakes_.warn(problem, sql);
+  const DbError error(DbError::Sql, problem + in_statement(sql));
+  // It has made its changes, which must not commit even if the closure catches this.
+  if (writes && !unreported_) unreported_ = error;
+  throw SqlError(error);
+}
+
 void Session::fail(int code, std::string_view sql, std::span<const Param> params) {
+  if (runs_in_place() || (authorizer_.frozen && primary(code) == SQLITE_AUTH)) {
+    stop_watching();
+    throw SqlError(must_run_again());
+  }
   DbError error = record(code, sql, params);
   const bool stopped = stopping() && (code == SQLITE_INTERRUPT || primary(code) == SQLITE_BUSY);
   throw SqlError(stopped ? stop_error(stop_->reason()) : std::move(error));

@@ -40,6 +40,7 @@ bool reads_attached(const Inspector& inspector, std::string_view sql) {
 }  // namespace
 
 std::unique_ptr<Statement> Session::prepare(std::string_view& sql, std::string_view whole) {
+  if (authorizer_.frozen) throw SqlError(must_run_again());
   const bool users = authorizer_.source != SqlSource::Pool;
   if (users && handle_exposed_) mistakes_.check_native_pragmas();
   Usage usage;
@@ -67,8 +68,7 @@ std::unique_ptr<Statement> Session::prepare(std::string_view& sql, std::string_v
                                      std::move(usage));
 }
 
-Statement& Session::take_statement(std::string_view sql) {
-  if (Statement* const cached = statements_.take(sql)) return *cached;
+std::unique_ptr<Statement> Session::prepare_whole(std::string_view sql) {
   check_text(sql);
   const std::string text(sql);
   std::string_view rest = skip_trivia(text);
@@ -79,11 +79,23 @@ Statement& Session::take_statement(std::string_view sql) {
     raise(DbError::Sql, "a second statement follows the first: use execute_script{}",
           in_statement(sql));
   }
+  return fresh;
+}
+
+Statement& Session::take_statement(std::string_view sql) {
+  if (Statement* const cached = statements_.take(sql)) return *cached;
+  std::unique_ptr<Statement> fresh;
+  try {
+    fresh = prepare_whole(sql);
+  } catch (const SqlError&) {
+    if (!authorizer_.frozen) watch_.add(sql, {.failed = true});
+    throw;
+  }
   const bool keep = !fresh->usage().is_control;
   return statements_.adopt(std::move(fresh), keep);
 }
 
-CursorHandle Session::start(std::string_view sql, std::span<const Param> params, bool copy) {
+CursorHandle Session::start(std::string_view sql, std::span<const Param> params, bool lazy) {
   check_may_run();
   authorizer_.saw_attach = false;
   Statement* statement = &take_statement(sql);
@@ -98,7 +110,7 @@ CursorHandle Session::start(std::string_view sql, std::span<const Param> params,
   } else {
     tables_.note_statement(sql);
   }
-  statement->bind(params, copy);
+  statement->bind(params, lazy);
   if (authorizer_.source != SqlSource::Pool) {
     mistakes_.check_run(sql, params, statement->parameters().positions());
   }
@@ -113,9 +125,10 @@ void Session::run_script(std::string_view sql) {
     try {
       check_may_run();
       authorizer_.saw_attach = false;
-      const std::unique_ptr<Statement> statement = prepare(rest);
+      Statement* const statement = &statements_.adopt(prepare(rest), /*keep=*/false);
+      const CursorHandle running(*statement);
       tables_.note_statement(statement->sql());
-      statement->bind({}, /*copy=*/false);
+      statement->bind({}, /*lazy=*/false);
       if (authorizer_.source != SqlSource::Pool) mistakes_.check_run(statement->sql(), {});
       while (statement->next()) {
       }

@@ -8,8 +8,14 @@ namespace copool::detail {
 Statement::Statement(Session& session, Prepared prepared, std::string_view sql, Usage usage)
     : session_(session), prepared_(std::move(prepared)), sql_(sql), usage_(std::move(usage)) {}
 
-void Statement::bind(Params params, bool copy) {
-  if (copy) {
+void Statement::bind(Params params, bool lazy) {
+  if (session_.watch().active()) {
+    Measurement& measured = measured_.emplace();
+    measured.lazy = lazy;
+    measured.exceptions = std::uncaught_exceptions();
+    if (!lazy) measured.since = real_time();
+  }
+  if (lazy) {
     for (const Param& param : params) copies_.emplace_back(param).own();
     params = copies_;
   }
@@ -29,12 +35,17 @@ void Statement::bind(Params params, bool copy) {
 }
 
 std::int64_t Statement::repeat(Params params) {
+  if (measured_) {
+    ++measured_->run.calls;
+    if (columns() == 0) measured_->run.rows += static_cast<std::uint64_t>(changes());
+  }
   sqlite3_reset(prepared_.get());
   bind_all(params);
   session_.mistakes().check_run(sql(), params, parameters_.positions());
   int code = SQLITE_ROW;
   while (code == SQLITE_ROW) code = session_.step(prepared_.get(), usage_);
   if (code != SQLITE_DONE) session_.fail(code, sql(), params_);
+  if (session_.scan_limit()) check_scan_limit();
   return changes();
 }
 
@@ -48,6 +59,16 @@ void Statement::bind_all(Params params) {
 }
 
 bool Statement::next() {
+  if (!measured_) return step();
+  if (measured_->lazy) measured_->since = real_time();
+  const bool found = step();
+  measured_->run.rows += found ? 1 : 0;
+  if (session_.scan_limit()) check_scan_limit();
+  if (measured_->lazy) measured_->run.time += real_time() - *std::exchange(measured_->since, {});
+  return found;
+}
+
+bool Statement::step() {
   sqlite3_stmt* const statement = prepared_.get();
   int code = SQLITE_OK;
   if (std::exchange(stepped_, true)) {
@@ -55,13 +76,44 @@ bool Statement::next() {
   } else {
     code = session_.first_step(statement, usage_, sql());
     // After a change of schema, `SELECT *` may have other columns.
-    if (sqlite3_stmt_status(statement, SQLITE_STMTSTATUS_REPREPARE, /*resetFlg=*/1) > 0) {
+    if (take_count(SQLITE_STMTSTATUS_REPREPARE) > 0) {
       forget_columns();
+      history = {};
     }
   }
   if (code == SQLITE_ROW) return true;
   if (code != SQLITE_DONE) session_.fail(code, sql(), params_);
   return false;
+}
+
+void Statement::check_scan_limit() {
+  const auto count = [this](int counter) {
+    return static_cast<unsigned>(sqlite3_stmt_status(prepared_.get(), counter, /*resetFlg=*/0));
+  };
+  // Each run of an execute_many has the whole limit.
+  const std::uint64_t rows =
+      (std::uint64_t{count(SQLITE_STMTSTATUS_FULLSCAN_STEP)} + count(SQLITE_STMTSTATUS_AUTOINDEX)) /
+      (measured_ ? measured_->run.calls : 1);
+  if (rows > *session_.scan_limit()) {
+    session_.refuse_scan(prepared_.get(), sql());
+  }
+}
+
+void Statement::record_run() noexcept {
+  const auto count = [this](int counter) { return static_cast<unsigned>(take_count(counter)); };
+  StatementRun& run = measured_->run;
+  if (measured_->since) run.time += real_time() - *measured_->since;
+  // Between the rows of a lazy run, an exception is the user's own.
+  run.failed = measured_->since && std::uncaught_exceptions() > measured_->exceptions;
+  if (!run.failed && !usage_.writes.empty() && columns() == 0) {
+    run.rows += static_cast<std::uint64_t>(changes());
+  }
+  run.full_scan_steps = count(SQLITE_STMTSTATUS_FULLSCAN_STEP);
+  run.sorts = count(SQLITE_STMTSTATUS_SORT);
+  run.automatic_indexes = count(SQLITE_STMTSTATUS_AUTOINDEX);
+  // What fails in place runs again on a reader, and is counted there.
+  if (!run.failed || !session_.runs_in_place()) session_.watch().add(sql(), run, record_);
+  measured_.reset();
 }
 
 void Statement::finish() {
@@ -150,20 +202,23 @@ std::string_view Statement::column_name(int column) const {
 
 void Statement::release() noexcept {
   session_.abandon(prepared_.get());
+  if (measured_) record_run();
   sqlite3_clear_bindings(prepared_.get());
   params_ = {};
   copies_.clear();
   session_.statements().give_back(*this);
 }
 
-Statement* StatementCache::take(std::string_view sql) {
+Statement* StatementCache::find(std::string_view sql) {
   // A connection often runs one statement again and again, and comparing is cheaper than hashing.
-  Statement* statement = idle_.empty() ? nullptr : &idle_.front();
-  if (statement == nullptr || statement->sql_ != sql) {
-    const auto found = by_sql_.find(sql);
-    if (found == by_sql_.end() || found->second->running_) return nullptr;
-    statement = found->second;
-  }
+  if (!idle_.empty() && idle_.front().sql_ == sql) return &idle_.front();
+  const auto found = by_sql_.find(sql);
+  return found == by_sql_.end() || found->second->running_ ? nullptr : found->second;
+}
+
+Statement* StatementCache::take(std::string_view sql) {
+  Statement* const statement = find(sql);
+  if (statement == nullptr) return nullptr;
   running_.splice(running_.end(), idle_, idle_.iterator_to(*statement));
   statement->running_ = true;
   return statement;

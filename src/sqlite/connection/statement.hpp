@@ -1,7 +1,10 @@
 #pragma once
 
+#include "core/stats/statement_watch.hpp"
 #include "sqlite/connection/authorizer.hpp"
 #include "sqlite/connection/parameters.hpp"
+#include "sqlite/connection/program.hpp"
+#include "sqlite/connection/quickness.hpp"
 
 #include <copool/core/detail/cursor.hpp>
 
@@ -27,8 +30,9 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
  public:
   Statement(Session& session, Prepared prepared, std::string_view sql, Usage usage);
 
-  /// Binds without copying, unless `copy`: then `params` need not outlive this call.
-  void bind(Params params, bool copy);
+  /// Begins a run, and binds without copying. If it is `lazy`, other code runs between its rows, so
+  /// `params` are copied and that time is not counted.
+  void bind(Params params, bool lazy);
   /// After a run that has ended: runs it to its end again, with arguments that differ from the last
   /// only in their values, and returns the rows changed. It skips the checks of a first step, so
   /// `Session::can_repeat` must allow it.
@@ -56,9 +60,38 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
   const Usage& usage() const noexcept { return usage_; }
   using Cursor::revoke;
 
+  /// The text that was prepared.
+  const std::string& prepared_sql() const noexcept { return sql_; }
+  /// The steps of SQLite's virtual machine since the last call.
+  int take_steps() noexcept { return take_count(SQLITE_STMTSTATUS_VM_STEP); }
+
+  /// What decides whether a one-statement call may take a shortcut. It is forgotten when SQLite
+  /// prepares the statement again.
+  struct History {
+    Quickness quickness;
+    /// Inspected once it has proved quick.
+    std::optional<Program> program;
+  };
+  History history;
+
  private:
   friend class StatementCache;
 
+  /// The run that is being measured, for the pool's statistics.
+  struct Measurement {
+    StatementRun run;
+    /// Unset while the user's code has control between the rows of a `query`.
+    std::optional<std::chrono::steady_clock::time_point> since;
+    bool lazy = false;
+    int exceptions = 0;
+  };
+
+  int take_count(int counter) noexcept {
+    return sqlite3_stmt_status(prepared_.get(), counter, /*resetFlg=*/1);
+  }
+  bool step();
+  void check_scan_limit();
+  void record_run() noexcept;
   void bind_all(Params params);
   void report_mistake(std::string_view problem) const override;
   void release() noexcept override;
@@ -73,6 +106,8 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
   Params params_;
   std::vector<Param> copies_;
   std::int64_t changes_before_ = 0;
+  std::optional<Measurement> measured_;
+  std::shared_ptr<StatementRecord> record_;
   bool cached_ = false;
   bool running_ = false;
 };
@@ -87,7 +122,9 @@ class StatementCache {
   StatementCache& operator=(const StatementCache&) = delete;
   ~StatementCache() { clear(); }
 
-  /// An idle statement for `sql`, now counted as running; or null.
+  /// An idle statement for `sql`, or null.
+  Statement* find(std::string_view sql);
+  /// The same, but it now counts as running.
   Statement* take(std::string_view sql);
   /// Counts a new statement as running. With `keep`, it is cached when it is given back.
   Statement& adopt(std::unique_ptr<Statement> statement, bool keep);

@@ -1,5 +1,6 @@
 #include "sqlite/lifecycle/current_database.hpp"
 
+#include "sqlite/lifecycle/overwrite.hpp"
 #include "sqlite/storage/connect.hpp"
 
 #include <spdlog/fmt/chrono.h>
@@ -29,6 +30,11 @@ std::optional<FileAccess> CurrentDatabase::access() const {
   if (in_memory()) return std::nullopt;
   const std::optional<FileAccess> now = FileAccess::of(path_);
   return now ? now : access_at_open_;
+}
+
+bool CurrentDatabase::replaces_in_place() const {
+  return context_.options.checkpoints == Checkpoints::External && database_ && !in_memory() &&
+         !database_->moved();
 }
 
 void CurrentDatabase::close() noexcept {
@@ -78,6 +84,40 @@ void CurrentDatabase::replace_with(std::unique_ptr<StagedFile> staged, bool corr
     return adopt(std::make_unique<Database>(context_, path_, operation.stop, fill));
   }
 
+  if (!corrupt && replaces_in_place()) {
+    if (replace_in_place(*staged, operation)) return;
+    corrupt = true;
+  }
+  const fs::path file = path_;
+  const Result<void> replaced =
+      attempt([&] { replace_by_rename(std::move(staged), corrupt, operation); });
+  if (replaced) return;
+  DbError error = replaced.error();
+  if (error.kind() == DbError::Busy && context_.options.checkpoints == Checkpoints::External) {
+    error = error.with_context(
+        "a damaged or missing file cannot be replaced in place: stop the replication tool, try "
+        "again, and then start the tool");
+  } else if (error.kind() == DbError::Busy && is_used_by_litestream(file)) {
+    error = error.with_context("beside Litestream, set the option checkpoints to External");
+  }
+  throw SqlError(std::move(error));
+}
+
+bool CurrentDatabase::replace_in_place(const StagedFile& staged, const OperationContext& operation) {
+  const Result<void> written = attempt([&] { overwrite(*database_, staged.path(), operation); });
+  if (!written && written.error().kind() == DbError::Corrupt) return false;
+  or_throw(written);
+
+  // The connections' schemas and statistics, and what on_connect read, are all out of date.
+  const fs::path file = path_;
+  close();
+  const Result<void> opened = attempt([&] { open(file, operation.stop); });
+  if (!opened) throw left_closed(opened.error());
+  return true;
+}
+
+void CurrentDatabase::replace_by_rename(std::unique_ptr<StagedFile> staged, bool corrupt,
+                                        const OperationContext& operation) {
   const fs::path file = path_;
   corrupt |= !database_ || database_->moved();
   if (!corrupt) {

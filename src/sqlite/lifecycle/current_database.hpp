@@ -21,6 +21,9 @@ class CurrentDatabase {
   /// Who may use the file or, if it has been deleted, who could when it was opened.
   std::optional<FileAccess> access() const;
 
+  /// Whether a reset or a restore is to write into the file, and not rename another over it.
+  bool replaces_in_place() const;
+
   /// Opens `path` in place of the database that is open, if any.
   void move_to(const fs::path& path, StopFlag& stop);
   /// Makes `staged` the database. `corrupt`: the old one is kept aside.
@@ -31,6 +34,10 @@ class CurrentDatabase {
  private:
   void open(const fs::path& path, const StopFlag& stop);
   void adopt(std::unique_ptr<Database> database);
+  void replace_by_rename(std::unique_ptr<StagedFile> staged, bool corrupt,
+ const OperationContext& operation);
+  /// False if the file is too damaged for that.
+  bool replace_in_place(const StagedFile& staged, const OperationContext& operation);
   /// Gets everything into the main file. Throws `Busy` if a transaction is open elsewhere.
   void quiesce(const StopFlag& stop);
   /// Throws `Busy` if another connection has a lock on the file, even one that cannot be read.

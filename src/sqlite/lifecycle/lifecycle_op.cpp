@@ -2,6 +2,7 @@
 
 #include "sqlite/connection/integrity.hpp"
 #include "sqlite/files/mounts.hpp"
+#include "sqlite/lifecycle/overwrite.hpp"
 #include "sqlite/storage/connect.hpp"
 #include "sqlite/storage/migrate.hpp"
 
@@ -58,6 +59,7 @@ class Replace final : public LifecycleOp {
       copy_to_file(*open_source(from, operation), staged_->path(), operation);
     }
     finish_staging(from, operation);
+    if (current.replaces_in_place()) match_page_size(*folder, current.database()->page_size(), operation);
     staged_->finish(current.access(), current.path(), operation.context.log);
   }
 
@@ -99,6 +101,17 @@ class Replace final : public LifecycleOp {
     }
     if (source_.edit) source_.edit(staged->sql());
     migrate(*staged, connect, operation.context, operation.stop);
+  }
+
+  /// A database in WAL mode cannot change its page size.
+  void match_page_size(const fs::path& folder, int page_size, const OperationContext& operation) {
+    std::unique_ptr<Session> staged = open_staged(staged_->path(), operation);
+    if (staged->sql().query_one<int>("PRAGMA main.page_size") == page_size) return;
+    configure(*staged, operation.context, Role::Writer);
+    auto resized = std::make_unique<StagedFile>(folder);
+    copy_with_page_size(*staged, resized->path(), page_size);
+    staged.reset();
+    staged_ = std::move(resized);
   }
 
   const ReplacementSource source_;

@@ -141,6 +141,7 @@ void Dispatcher::check_out(Locked& locked, Call& call) {
   if (Job* const next = locked->scheduler.first(call.kind)) prefetch_operation(call_of(next));
   MetricsRecorder& recorder = context_.recorder(call.kind);
   recorder.checked_out(locked.now - call.arrived);
+  call.facts.started = std::min(call.facts.started, locked.now);
   recorder.set_waiters(locked->scheduler.waiting(call.kind));
   const TimePoint deadline = run_deadline(call, locked.now);
   if (deadline <= locked.now) {
@@ -216,10 +217,13 @@ void Dispatcher::expire(Locked& locked) {
 void Dispatcher::plan(Locked& locked) {
   const Scheduler& scheduler = locked->scheduler;
   plan_workers(locked);
-  if (!locked->held_reads.empty() && !scheduler.may_hold_results(locked->held_reads.size())) {
+  if (!locked->held_reads.empty() && !locked->may_hold_reads()) {
     locked.deliver_held_reads();
   }
   if (locked->syncs.wake_syncer()) locked.effects_->threads_to_wake.push_back(syncer_thread());
+  if (scheduler.keeps_snapshots() && !std::exchange(locked->releaser_awake, true)) {
+    locked.effects_->threads_to_wake.push_back(releaser_thread());
+  }
 
   LifecycleState& lifecycle = locked->lifecycle;
   if (!lifecycle.pending.empty() && !lifecycle.runner_awake &&
@@ -262,6 +266,8 @@ void Dispatcher::retry_wake_later(std::size_t thread) noexcept {
     const TimePoint retry = locked.now + std::chrono::milliseconds(100);
     if (thread == syncer_thread()) {
       locked->syncs.syncer_sleeps();
+    } else if (thread == releaser_thread()) {
+      locked->releaser_awake = false;
     } else if (thread == lifecycle_thread()) {
       locked->lifecycle.runner_awake = false;
     } else {
@@ -308,6 +314,7 @@ SharedState& Dispatcher::reset_in_child() COPOOL_ANNOTATE(no_thread_safety_analy
   std::construct_at(&state_.syncs);
   std::construct_at(&state_.lifecycle.pending);
   state_.held_reads.clear();
+  state_.releaser_awake = false;
   state_.lifecycle.runner_awake = false;
   return state_;
 }

@@ -20,6 +20,7 @@ struct SharedState {
   bool refuses_calls() const noexcept { return !lifecycle.has_database() || corruption; }
   /// The error of a call on a pool that has no database.
   DbError closed_error() const;
+  bool may_hold_reads() const { return scheduler.may_hold_results(held_reads.size(), held_in_place); }
 
   Scheduler scheduler;
   SyncQueue syncs = {};
@@ -28,6 +29,9 @@ struct SharedState {
   std::optional<DbError> corruption = std::nullopt;
   /// Reads that have ended, and wait to be delivered together.
   std::vector<Call*> held_reads = {};
+  /// Whether each of those could have run in place.
+  bool held_in_place = false;
+  bool releaser_awake = false;
   /// One alarm serves every deadline. Null once an execution context has been destroyed.
   std::unique_ptr<Alarm> alarm = nullptr;
 };
@@ -57,6 +61,11 @@ class Locked {
   void fail(Op& operation, DbError error) {
     operation.status = std::unexpected(std::move(error));
     deliver(operation);
+  }
+  /// `in_place`: it could have run in place, had no read been queued.
+  void hold_read(Call& call, bool in_place) {
+    state_.held_in_place = in_place && (state_.held_in_place || state_.held_reads.empty());
+    state_.held_reads.push_back(&call);
   }
   void deliver_held_reads() {
     for (Call* call : state_.held_reads) deliver(*call);

@@ -8,9 +8,10 @@ NextAction Reader::run_once() {
   while (next.call != nullptr) {
     Call* const last = read_in_one_snapshot(next.call, next.started);
     if (last == nullptr) return NextAction::Sleep;
+    const bool in_place = could_run_in_place(*last);
     dispatcher_.update([&](Locked& locked) {
       dispatcher_.release(locked, id_);
-      last->kind == CallKind::Read ? locked->held_reads.push_back(last) : locked.deliver(*last);
+      last->kind == CallKind::Read ? locked.hold_read(*last, in_place) : locked.deliver(*last);
       next = take(locked);
     });
   }
@@ -21,6 +22,8 @@ NextAction Reader::run_once() {
 /// last of them, which is yet to be delivered, or null if `call` went back to the queue.
 Call* Reader::read_in_one_snapshot(Call* call, TimePoint started) {
   const bool transaction = call->request.options.transaction;
+  // An in-place read may have kept its snapshot.
+  if (session() != nullptr && session()->transaction().is_open()) session()->transaction().rollback();
   for (bool first = true;; first = false) {
     run(*call, [&]() -> Result<void> {
       Session& connection = database().session(id_, &call->stop);
@@ -50,15 +53,21 @@ Call* Reader::read_in_one_snapshot(Call* call, TimePoint started) {
 Call* Reader::take_next_in_snapshot(Call& finished, TimePoint now) {
   // Going from one read to the next gives no other thread work, so this needs no full update.
   bool must_deliver = false;
+  const bool in_place = could_run_in_place(finished);
   Call* const next = dispatcher_.with_lock(now, [&](Locked& locked) {
     Call* const taken = dispatcher_.take_next_in_transaction(locked, id_);
     if (taken == nullptr) return taken;
-    locked->held_reads.push_back(&finished);
-    must_deliver = !locked->scheduler.may_hold_results(locked->held_reads.size());
+    locked.hold_read(finished, in_place);
+    must_deliver = !locked->may_hold_reads();
     return taken;
   });
   if (must_deliver) dispatcher_.update(now, [](Locked&) {});
   return next;
+}
+
+bool Reader::could_run_in_place(const Call& call) const {
+  return call.facts.statement != nullptr && session() != nullptr &&
+         session()->shortcuts().find_in_place_read(*call.facts.statement) != nullptr;
 }
 
 /// For a reader that could not connect. A process that has run out of descriptors can still serve

@@ -16,6 +16,7 @@ class Reader : private Worker {
  private:
   Call* read_in_one_snapshot(Call* call, TimePoint started);
   Call* take_next_in_snapshot(Call& finished, TimePoint now);
+  bool could_run_in_place(const Call& call) const;
   bool leave_to_other_readers(Call& call);
 };
 

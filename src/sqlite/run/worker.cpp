@@ -2,11 +2,23 @@
 
 namespace copool::detail {
 
+Result<void> invoke_watched(Session& session, SqlSource source, Call& call, PoolContext& context) {
+  if (call.kind != CallKind::Maintenance) {
+    session.start_watching(
+        context.calls.statements(), call.request.where,
+        call.request.options.allow_full_scan ? std::nullopt : context.options.full_scan_limit);
+  }
+  return session.run_closure(source, {call.request.where},
+                             [&](Connection& db) { return call.invoke(db); });
+}
+
 Dispatcher::Assignment Worker::take_first() {
   Dispatcher::Assignment first;
   dispatcher_.update([&](Locked& locked) {
     yield_at_ = dispatcher_.shares_threads() ? locked.now + shared_time_slice : never;
-    locked.deliver_held_reads();
+    if (!locked->scheduler.may_leave_results(id_, locked->held_reads.size(), locked->held_in_place)) {
+      locked.deliver_held_reads();
+    }
     first = take(locked);
   });
   return first;
@@ -14,14 +26,19 @@ Dispatcher::Assignment Worker::take_first() {
 
 Result<void> Worker::run_closure(Session& session, SqlSource source, Call& call) {
   if (call.internal) return call.invoke(session.sql());
-  return session.run_closure(source, {call.request.where},
-                             [&](Connection& db) { return call.invoke(db); });
+  ran_closure_ = true;
+  Result<void> result = invoke_watched(session, source, call, context_);
+  if (call.facts.statement != nullptr && (result || result.error().cause() == DbError::Cause::NoRows)) {
+    session.shortcuts().note_run(*call.facts.statement);
+  }
+  return result;
 }
 
-void Worker::finish(Call& call, Duration held) const {
-  if (held > context_.options.slow_call && call.kind != CallKind::Maintenance) {
-    context_.log.warn("slow {}: {} at {}", call.kind == CallKind::Write ? "write" : "read",
-                      describe(held), describe(call.request.where));
+void Worker::finish(Call& call, Duration held) {
+  if (call.kind != CallKind::Maintenance) {
+    const bool watched = std::exchange(ran_closure_, false) && session() != nullptr;
+    context_.calls.note_run(call.kind == CallKind::Write, call.request.where, held,
+                            watched ? &session()->watch() : nullptr, call.facts);
   }
   if (call.status || call.stop.begin_commit()) return;
 

@@ -4,6 +4,9 @@
 
 namespace copool::detail {
 
+/// Runs a caller's closure, and counts its statements in the pool's statistics.
+Result<void> invoke_watched(Session& session, SqlSource source, Call& call, PoolContext& context);
+
 /// What the `Reader` and the `Writer` have in common: a connection, and the steps before and after
 /// each closure. One thread at a time uses a worker.
 class Worker {
@@ -32,11 +35,11 @@ class Worker {
     call.use.end();
     running_closure = {};
   }
-  static Result<void> run_closure(Session& session, SqlSource source, Call& call);
+  Result<void> run_closure(Session& session, SqlSource source, Call& call);
 
   /// Logs a slow call. If the call failed after it was stopped, its error becomes the reason for
   /// the stop, whatever the closure made of the interruption.
-  void finish(Call& call, Duration held) const;
+  void finish(Call& call, Duration held);
   /// Call after a transaction has ended. It reports damage, and closes a connection that the next
   /// caller must not get.
   void check_connection(const Call& last) const;
@@ -49,6 +52,8 @@ class Worker {
 
  private:
   CorruptionFlag& corruption_;
+  /// Whether the current call got as far as its closure.
+  bool ran_closure_ = false;
 };
 
 }  // namespace copool::detail

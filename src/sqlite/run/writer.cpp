@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <thread>
 
 namespace copool::detail {
 
@@ -13,7 +14,10 @@ NextAction Writer::run_once() {
   Batch last;
   while (next.call != nullptr) {
     last.assign(1, next.call);
-    if (next.call->shares == Shares::Transaction) {
+    if (next.call->facts.statement != nullptr) {
+      dispatcher_.with_lock(next.started, [&](Locked& locked) { let_share(locked, next.call); });
+    }
+    if (next.call->shares == Shares::Transaction || next.call->shares == Shares::Statements) {
       write_batch(last, next.started);
     } else {
       last.front() = &write_series(*next.call, next.started);
@@ -40,6 +44,21 @@ NextAction Writer::run_once() {
   return next.otherwise;
 }
 
+/// Lets a one-statement write share a transaction, if its statement has proved quick.
+void Writer::let_share(Locked& /*locked*/, Job* job) const {
+  Call* const call = call_of(job);
+  if (call == nullptr || call->facts.statement == nullptr) return;
+  const bool quick = session() != nullptr &&
+                     session()->shortcuts().find_shared_write(*call->facts.statement) != nullptr;
+  const Shares asked = call->request.batched ? Shares::Transaction : Shares::Locks;
+  call->shares = quick ? Shares::Statements : asked;
+}
+
+Call* Writer::take_next(Locked& locked) {
+  let_share(locked, locked->scheduler.first(CallKind::Write));
+  return dispatcher_.take_next_in_transaction(locked, id_);
+}
+
 /// Runs writes that were queued together, each in its own transaction. They share the WAL's read
 /// lock and one check that the file is still in place. Returns the last, which is yet to be
 /// delivered.
@@ -51,7 +70,7 @@ Call& Writer::write_series(Call& first, TimePoint started) {
     if (!call->status || started > ends || database().checkpointer().overdue()) return *call;
     Call* next = nullptr;
     dispatcher_.update(started, [&](Locked& locked) {
-      next = dispatcher_.take_next_in_transaction(locked, id_);
+      next = take_next(locked);
       if (next != nullptr) deliver_or_await_sync(locked, {&call, 1});
     });
     if (next == nullptr) return *call;
@@ -91,17 +110,23 @@ void Writer::write_batch(Batch& batch, TimePoint started) {
     run(member, [&] {
       Session& connection = connect(member);
       if (batch.size() == 1) begin(connection);
-      return run_under_savepoint(connection, member);
+      return member.shares == Shares::Statements ? run_statement(connection, member)
+                                                 : run_under_savepoint(connection, member);
     });
     if (session() != nullptr) session()->set_stop_flag(nullptr);
     intact =
         session() != nullptr && !session()->has_fatal_error() && session()->transaction().is_open();
     const TimePoint now = dispatcher_.now();
+    if (member.shares == Shares::Statements && !member.status && is_must_run_again(member.status.error())) {
+      roll_back_unless(/*committed=*/false);
+      check_connection(member);
+      return rerun_alone({batch.data(), batch.size()});
+    }
     finish(member, now - std::exchange(started, now));
 
     if (!intact || now > closes || member.stop.requested() || !session()->shareable()) break;
     Call* const next = dispatcher_.with_lock(
-        now, [&](Locked& locked) { return dispatcher_.take_next_in_transaction(locked, id_); });
+        now, [&](Locked& locked) { return take_next(locked); });
     if (next == nullptr) break;
     batch.push_back(next);
   }
@@ -124,9 +149,12 @@ void Writer::recover_batch(const Batch& batch, const DbError& error, bool commit
   }
   // Nothing was stored. A member that caused this keeps its error, and the others run again. That
   // includes failed ones, whose errors may have depended on rows that are now gone.
-  const std::span again(batch.data(), batch.size() - (commit_failed ? 0 : 1));
-  for (Call* member : again) member->stop.cancel_commit();
-  for (Call* member : again) {
+  rerun_alone({batch.data(), batch.size() - (commit_failed ? 0 : 1)});
+}
+
+void Writer::rerun_alone(std::span<Call* const> calls) {
+  for (Call* member : calls) member->stop.cancel_commit();
+  for (Call* member : calls) {
     const TimePoint now = dispatcher_.now();
     dispatcher_.update(now, [&](Locked& locked) { dispatcher_.retake(locked, id_, *member); });
     write_alone(*member, now, /*file_checked=*/false);
@@ -148,6 +176,7 @@ void Writer::begin(Session& connection) {
 /// Runs one member of a batch. If it fails, only its own work is undone.
 Result<void> Writer::run_under_savepoint(Session& connection, Call& call) {
   connection.transaction().begin_savepoint();
+  if (call.shares == Shares::Statements) connection.restrict_next_closure(/*budget=*/nullptr);
   Result<void> result = attempt([&]() -> Result<void> {
     if (Result<void> ran = run_closure(connection, SqlSource::Batch, call); !ran) return ran;
     // Left to the COMMIT, this would fail the whole batch.
@@ -161,6 +190,24 @@ Result<void> Writer::run_under_savepoint(Session& connection, Call& call) {
     return {};
   });
   if (!result && !connection.has_fatal_error()) connection.transaction().rollback_savepoint();
+  return result;
+}
+
+/// The same for a quick statement, which mostly needs no savepoint.
+Result<void> Writer::run_statement(Session& connection, Call& call) {
+  const Statement* const statement = connection.shortcuts().find_shared_write(*call.facts.statement);
+  if (statement == nullptr) return std::unexpected(must_run_again());
+  if (!statement->history.program->atomic) return run_under_savepoint(connection, call);
+
+  connection.restrict_next_closure(/*budget=*/nullptr);
+  Result<void> result = run_closure(connection, SqlSource::Batch, call);
+  if (result && !call.stop.begin_commit()) result = std::unexpected(stop_error(call.stop.reason()));
+  if (result) {
+    connection.tables().keep_writes();
+  } else if (primary(result.error().sqlite_code()) != SQLITE_CONSTRAINT) {
+    // Its changes may be there, and cannot be undone alone. The batch's other writes run again.
+    connection.transaction().rollback();
+  }
   return result;
 }
 
@@ -267,28 +314,36 @@ void Writer::restart_wal() {
   // A read that has already run this long is not waited for.
   constexpr Duration long_read = std::chrono::milliseconds(500);
   Checkpointer& checkpointer = database().checkpointer();
-  bool has_long_read = dispatcher_.with_lock(dispatcher_.now(), [&](Locked& locked) {
-    return locked->scheduler.oldest_read() <= locked.now - long_read;
-  });
+  bool has_long_read = oldest_read() <= dispatcher_.now() - long_read;
   // Ending a stream is of no use while a long read also holds the WAL.
   has_long_read |= end_streams_older_than(long_read, !has_long_read && checkpointer.too_large());
-  dispatcher_.update([&](Locked& locked) { locked->scheduler.pause_reads(!has_long_read); });
-  // The newest read may have only just begun, so the wait is as long as any read that is not long.
+
   // The attempt can fail if the last call cost the writer its connection.
-  if (!has_long_read) {
-    std::ignore = attempt([&] {
-      checkpointer.restart(database().session(id_, nullptr), long_read,
-                           context_.options.busy_timeout);
-    });
-  }
+  std::ignore = attempt([&] {
+    Session& connection = database().session(id_, nullptr);
+    if (has_long_read || !checkpointer.is_worth_a_pause(connection)) return;
+    dispatcher_.update([](Locked& locked) { locked->scheduler.pause_reads(true); });
+    context_.read_pauses.add(1);
+    // The newest read may have only just begun, so the wait is as long as any read that is not
+    // long.
+    const auto gives_up = real_time() + long_read;
+    while (oldest_read() != never && real_time() < gives_up) {
+      std::this_thread::sleep_for(std::chrono::microseconds(100));
+    }
+    checkpointer.restart(connection, std::max(gives_up - real_time(), Duration::zero()),
+                         context_.options.busy_timeout);
+  });
   if (checkpointer.too_large()) {
-    checkpointer.postpone();
-    context_.log.warn(
-        "the WAL has grown to {} MiB, because a long read or a backup keeps it from "
-        "starting over",
-        checkpointer.largest() >> 20);
+    has_long_read |= oldest_read() <= dispatcher_.now() - long_read ||
+                     end_streams_older_than(Duration::zero(), /*may_end=*/false);
+    checkpointer.give_up_restart(/*blocked_from_outside=*/!has_long_read);
   }
   dispatcher_.update([](Locked& locked) { locked->scheduler.pause_reads(false); });
+}
+
+TimePoint Writer::oldest_read() {
+  return dispatcher_.with_lock(dispatcher_.now(),
+                               [](Locked& locked) { return locked->scheduler.oldest_read(); });
 }
 
 }  // namespace copool::detail

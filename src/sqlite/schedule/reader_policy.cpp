@@ -38,7 +38,8 @@ std::optional<WorkerId> ReaderPolicy::reader_to_wake(TimePoint now) {
   std::size_t about_to_take = 0;
   for (WorkerId id = first_reader_id; id < workers_.size(); ++id) {
     const WorkerStatus& reader = workers_[id];
-    if (reader.state != State::Awake && reader.retry <= now && !asleep) asleep = id;
+    const bool sleeps = reader.state == State::Parked || reader.state == State::Standby;
+    if (sleeps && reader.retry <= now && !asleep) asleep = id;
     if (reader.state == State::Awake && reader.job == nullptr) ++about_to_take;
   }
   if (!asleep || about_to_take >= reads_.size()) return std::nullopt;
@@ -80,6 +81,10 @@ void ReaderPolicy::read_ended(const WorkerStatus& reader, TimePoint now) {
   // Capped, so that one read whose thread was preempted does not look like a trend.
   const Duration cap = std::min(2 * typical_read_ + quick_read, 2 * stuck_after);
   typical_read_ += (std::min(took, cap) - typical_read_) / 16;
+}
+
+bool ReaderPolicy::is_catching_up(std::size_t held) const {
+  return held < most_caught_up && has_standby();
 }
 
 bool ReaderPolicy::may_hold_results(std::size_t held) const {

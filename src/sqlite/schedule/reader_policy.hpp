@@ -25,6 +25,8 @@ class ReaderPolicy {
   /// Results are held back for at most this many reads, and about this much work.
   static constexpr std::size_t most_held = 64;
   static constexpr Duration longest_held = std::chrono::microseconds(200);
+  /// The limit for reads that could have run in place, which is some milliseconds of work.
+  static constexpr std::size_t most_caught_up = 2048;
 
   /// `workers` and `reads` are the scheduler's. A standby reader needs a thread of its own.
   ReaderPolicy(std::span<WorkerStatus> workers, const WaiterQueue& reads, bool standby_allowed,
@@ -42,6 +44,12 @@ class ReaderPolicy {
   /// Whether `held` finished reads may wait for more, so that one wake-up of the event loop serves
   /// them all. The standby reader delivers them in case the next read is slow.
   bool may_hold_results(std::size_t held) const;
+  /// Whether `held` reads that could have run in place may wait until the queue is empty. No read
+  /// runs in place while another is queued, so callers that were resumed sooner would keep the
+  /// queue full.
+  bool is_catching_up(std::size_t held) const;
+  /// Whether a read has started since the standby reader `id` last checked.
+  bool others_progress(WorkerId id) const { return workers_[id].reads_seen != reads_started_; }
 
  private:
   using State = WorkerStatus::State;

@@ -9,6 +9,7 @@ namespace {
 
 constexpr std::array call_kinds{CallKind::Read, CallKind::Write, CallKind::Maintenance};
 using State = WorkerStatus::State;
+using KeptSnapshot = WorkerStatus::KeptSnapshot;
 
 Job* job_of(const Waiter* waiter) { return static_cast<Job*>(const_cast<Waiter*>(waiter)); }
 
@@ -123,6 +124,10 @@ std::optional<WorkerId> Scheduler::next_to_wake(TimePoint now) {
   return has_startable(CallKind::Read) ? reader_policy_.reader_to_wake(now) : std::nullopt;
 }
 
+void Scheduler::park(WorkerId id) {
+  if (workers_[id].state != State::Lent) workers_[id].state = State::Parked;
+}
+
 void Scheduler::pass_over(WorkerId id, TimePoint retry) {
   if (workers_[id].job != nullptr) return;  // a later wake has succeeded
   park(id);
@@ -131,7 +136,8 @@ void Scheduler::pass_over(WorkerId id, TimePoint retry) {
 
 void Scheduler::assign(WorkerStatus& worker, Job& job, TimePoint now) {
   assert(worker.job == nullptr && job.kind == worker.kind && !job.queued());
-  assert(job.ticket < barrier_);
+  assert(job.ticket < barrier_ && worker.state != State::Lent);
+  set_kept(worker, KeptSnapshot::None);  // the reader ends it before it begins its own
   worker.state = State::Awake;
   worker.job = &job;
   worker.started = now;
@@ -142,6 +148,7 @@ void Scheduler::assign(WorkerStatus& worker, Job& job, TimePoint now) {
 
 Job* Scheduler::take(WorkerId id, TimePoint now) {
   WorkerStatus& worker = workers_[id];
+  if (worker.state == State::Lent) return nullptr;  // its thread was woken late
   Job* job = startable(worker.kind);
   if (worker.kind == CallKind::Read) {
     if (!reader_policy_.should_take(id, job != nullptr, now)) return nullptr;
@@ -164,7 +171,7 @@ Job* Scheduler::take_next_in_transaction(WorkerId id, TimePoint now) {
   }
   // A caller that arrived after the transaction began may know of a commit that it lacks.
   // A batch holds the write lock, so there can be no such commit.
-  const bool batched = worker.kind == CallKind::Write && job->shares == Shares::Transaction;
+  const bool batched = worker.kind == CallKind::Write && job->shares != Shares::Locks;
   if (!batched && job->ticket >= worker.snapshot_ticket) return nullptr;
   release(id, now);
   queue(worker.kind).remove(*job);
@@ -195,8 +202,62 @@ void Scheduler::put_back(WorkerId id, TimePoint retry) {
   pass_over(id, retry);
 }
 
-bool Scheduler::may_hold_results(std::size_t held) const {
-  return reader_policy_.may_hold_results(held) && has_startable(CallKind::Read);
+bool Scheduler::may_hold_results(std::size_t held, bool all_in_place) const {
+  return (all_in_place ? reader_policy_.is_catching_up(held)
+                       : reader_policy_.may_hold_results(held)) &&
+         has_startable(CallKind::Read);
+}
+
+bool Scheduler::may_leave_results(WorkerId id, std::size_t held, bool all_in_place) const {
+  return all_in_place && workers_[id].state == State::Standby &&
+         reader_policy_.others_progress(id) && may_hold_results(held, all_in_place);
+}
+
+WorkerId Scheduler::lend(WorkerId id) {
+  workers_[id].state = State::Lent;
+  ++lent_;
+  return id;
+}
+
+std::optional<WorkerId> Scheduler::lend_reader() {
+  if (waiting(CallKind::Read) > 0 || barrier_ != no_barrier || paused_ || gate_ != Gate::None) {
+    return std::nullopt;
+  }
+  for (WorkerId id = first_reader_id; id < workers_.size(); ++id) {
+    if (workers_[id].state == State::Parked) return lend(id);
+  }
+  return std::nullopt;
+}
+
+std::optional<WorkerId> Scheduler::lend_old_snapshot() {
+  for (WorkerId id = first_reader_id; id < workers_.size(); ++id) {
+    const WorkerStatus& reader = workers_[id];
+    if (reader.kept == KeptSnapshot::Old && reader.job == nullptr && reader.state != State::Lent) {
+      return lend(id);
+    }
+  }
+  return std::nullopt;
+}
+
+void Scheduler::take_back(WorkerId id, KeptSnapshot kept, TimePoint now) {
+  WorkerStatus& reader = workers_[id];
+  assert(reader.state == State::Lent && reader.job == nullptr);
+  reader.state = State::Parked;
+  reader.returned = now;
+  --lent_;
+  set_kept(reader, kept);
+}
+
+void Scheduler::set_kept(WorkerStatus& worker, KeptSnapshot kept) {
+  if (worker.kept != KeptSnapshot::None) --kept_snapshots_;
+  worker.kept = kept;
+  if (worker.kept != KeptSnapshot::None) ++kept_snapshots_;
+}
+
+void Scheduler::age_snapshots() {
+  for (WorkerStatus& worker : workers_) {
+    if (worker.kept == KeptSnapshot::Fresh) worker.kept = KeptSnapshot::Old;
+  }
 }
 
 std::size_t Scheduler::awake() const {
@@ -222,6 +283,7 @@ void Scheduler::note_nested(WorkerId outer, const Job& job) {
 }
 
 bool Scheduler::drained() const {
+  if (has_lent() || keeps_snapshots()) return false;
   return std::ranges::all_of(call_kinds, [&](CallKind kind) {
     return running(kind) == 0 && first_ticket(kind) >= barrier_;
   });

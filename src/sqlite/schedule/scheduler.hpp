@@ -35,7 +35,7 @@ class Scheduler {
   Job* pop_before(Ticket ticket);
 
   std::optional<WorkerId> next_to_wake(TimePoint now);
-  void park(WorkerId id) { workers_[id].state = WorkerStatus::State::Parked; }
+  void park(WorkerId id);
   /// The worker could not be woken after all, and is passed over until `retry`.
   void pass_over(WorkerId id, TimePoint retry);
 
@@ -51,8 +51,21 @@ class Scheduler {
   /// over until `retry`.
   void put_back(WorkerId id, TimePoint retry);
 
-  /// Whether `held` finished reads may wait to be delivered with later ones.
-  bool may_hold_results(std::size_t held) const;
+  /// Whether `held` finished reads may wait to be delivered with later ones. `all_in_place`: each
+  /// could have run in place, had the queue been empty.
+  bool may_hold_results(std::size_t held, bool all_in_place = false) const;
+  /// Whether a reader that has just woken may leave such reads where they are.
+  bool may_leave_results(WorkerId id, std::size_t held, bool all_in_place) const;
+
+  /// Lends the connection of a sleeping reader, if a read that arrives now could start at once.
+  std::optional<WorkerId> lend_reader();
+  /// Lends a reader whose kept snapshot is `Old`, so that it can be ended.
+  std::optional<WorkerId> lend_old_snapshot();
+  void take_back(WorkerId id, WorkerStatus::KeptSnapshot kept, TimePoint now);
+  /// Makes every kept snapshot `Old`.
+  void age_snapshots();
+  bool keeps_snapshots() const { return kept_snapshots_ > 0; }
+  bool has_lent() const { return lent_ > 0; }
 
   /// Whether a call made inside the closure on `outer` can run before that closure ends.
   bool can_serve_nested(WorkerId outer, CallKind kind) const;
@@ -62,7 +75,7 @@ class Scheduler {
   /// Jobs with a later ticket wait until the barrier moves.
   Ticket barrier() const { return barrier_; }
   void set_barrier(Ticket ticket) { barrier_ = ticket; }
-  /// Whether every job before the barrier has ended.
+  /// Whether every job before the barrier has ended, and no connection is in use.
   bool drained() const;
 
   Gate gate() const { return gate_; }
@@ -94,6 +107,8 @@ class Scheduler {
   /// The queued jobs that no free worker is there for.
   std::size_t backlog(CallKind kind) const;
   void assign(WorkerStatus& worker, Job& job, TimePoint now);
+  WorkerId lend(WorkerId id);
+  void set_kept(WorkerStatus& worker, WorkerStatus::KeptSnapshot kept);
   /// Keeps `gate_holders_` right as a job arrives (+1) or leaves (-1).
   void count_gate_holder(const Job& job, int change);
 
@@ -103,6 +118,8 @@ class Scheduler {
   bool paused_ = false;
   /// Callers' writes that are queued or running.
   std::ptrdiff_t gate_holders_ = 0;
+  std::size_t lent_ = 0;
+  std::size_t kept_snapshots_ = 0;
   std::array<std::size_t, 3> running_{};
   std::array<WaiterQueue, 3> queues_;
   std::vector<WorkerStatus> workers_;

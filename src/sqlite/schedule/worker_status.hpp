@@ -18,12 +18,22 @@ struct WorkerStatus {
     Parked,
     Standby,  ///< A reader that checks now and then whether the awake ones are stuck.
     Awake,
+    Lent,  ///< A reader that sleeps while another thread uses its connection.
+  };
+  /// A read transaction that an in-place read has left open for the next.
+  enum class KeptSnapshot : std::uint8_t {
+    None,
+    Fresh,
+    Old,  ///< It was already open at the last check, and is not used again.
   };
 
   CallKind kind = CallKind::Read;
   State state = State::Parked;
+  KeptSnapshot kept = KeptSnapshot::None;
   Job* job = nullptr;
   TimePoint started;
+  /// When its connection was last returned after an in-place read.
+  TimePoint returned = TimePoint::min();
   /// Jobs with a lower ticket were queued before this worker's transaction began.
   Ticket snapshot_ticket = 0;
   /// Whether `job` joined a transaction that was already open.

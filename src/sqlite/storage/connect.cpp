@@ -72,6 +72,9 @@ void validate(const DbPoolOptions& options) {
           fmt::format("names \"{}\", which is not registered", options.vfs));
   require(!options.no_lock || options.journal != JournalMode::Wal, "no_lock",
           "cannot be used with a WAL, which needs locks");
+  require(options.checkpoints != Checkpoints::External ||
+              (options.journal != JournalMode::Delete && !options.no_lock),
+          "checkpoints", "cannot be External without a WAL, which journal and no_lock rule out");
   if (sqlite3_threadsafe() == 0) raise(DbError::Other, "this SQLite was built without threads");
   check_migrations(options.migrations, options.migration_rules, DatabaseKind::Sqlite);
 }

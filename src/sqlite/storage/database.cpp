@@ -32,7 +32,7 @@ Database::Database(PoolContext& context, const fs::path& path, const StopFlag& s
       path_(path == memory_name ? path : files::locate(path)),
       opened_in_(current_folder()),
       sync_fault_(context.log),
-      checkpointer_(sync_fault_, context.wal_bytes),
+      checkpointer_(sync_fault_, context),
       slots_(first_reader_id + context.options.readers) {
   try {
     // A process that was killed may have left commits that are not on disk yet.
@@ -85,6 +85,12 @@ void Database::open_file(const StopFlag& stop) {
     context_.log.warn("{} cannot be put into WAL mode, and stays in DELETE mode", path_.native());
   }
 
+  if (options.checkpoints == Checkpoints::External && mode_ != JournalMode::Wal) {
+    raise(DbError::Acquire,
+          "the option checkpoints is External, which needs WAL mode, and this file cannot use that");
+  }
+  if (mode_ == JournalMode::Wal) page_size_ = writer->sql().query_one<int>("PRAGMA main.page_size");
+
   shares_sync_ = mode_ == JournalMode::Wal && !options.read_only &&
                  options.durability == Durability::Full && writer->inspector().attached().empty() &&
                  (options.shared_sync == SharedSync::On ||
@@ -136,8 +142,12 @@ void Database::open_memory(const StopFlag& stop, const std::function<void(Sessio
 }
 
 OpenParameters Database::target(int flags) const {
-  if (mode_ != JournalMode::Memory) return parameters_for(context_.options, path_, flags);
-  return {memory_id_, flags | SQLITE_OPEN_URI, "memdb", "", context_.options.busy_timeout};
+  if (mode_ == JournalMode::Memory) {
+    return {memory_id_, flags | SQLITE_OPEN_URI, "memdb", "", context_.options.busy_timeout};
+  }
+  OpenParameters target = parameters_for(context_.options, path_, flags);
+  target.checkpoints_at_close = context_.options.checkpoints != Checkpoints::External;
+  return target;
 }
 
 int Database::flags_for(Role role) const noexcept {
@@ -210,7 +220,7 @@ Session& Database::session(WorkerId worker, const StopFlag* stop) {
       !(slot.session && slot.session->transaction().is_open())) {
     undo_torn_write(stop);
   }
-  if (slot.session && worker != writer_id && slot.generation != generation_ &&
+  if (slot.session && worker != writer_id && !is_current(worker) &&
       !slot.session->transaction().is_open()) {
     discard(worker);
   }

@@ -28,6 +28,8 @@ class Database {
   /// The file's real path, or `memory_name`.
   const fs::path& path() const noexcept { return path_; }
   JournalMode mode() const noexcept { return mode_; }
+  /// Zero outside WAL mode, where it can change.
+  int page_size() const noexcept { return page_size_; }
   /// Whether any connection has a file open. Only while no call runs.
   bool has_files() const noexcept;
   /// What a read does beside a write, outside WAL mode.
@@ -39,9 +41,13 @@ class Database {
   Session& session(WorkerId worker, const StopFlag* stop);
   /// The worker's connection if it has one.
   Session* existing(WorkerId worker) const noexcept { return slots_[worker].session.get(); }
+  /// How to open one more connection.
+  OpenParameters target(int flags) const;
   /// A read-only connection that belongs to no worker. It must be closed before the database is.
   std::unique_ptr<Session> connect_reader(const StopFlag* stop);
   void discard(WorkerId worker) noexcept;
+  /// False if the worker's connection is to be replaced before its next transaction.
+  bool is_current(WorkerId worker) const noexcept { return slots_[worker].generation == generation_; }
   /// Makes each reader connect again before its next transaction.
   void renew_readers() noexcept { ++generation_; }
   /// Stops the statement that the worker is running. Any thread may call it.
@@ -69,7 +75,6 @@ class Database {
   /// Warns of a file that is mounted without its folder or, under `strict`, refuses it.
   void report_mount(const fs::path& file, bool wal) const;
   int flags_for(Role role) const noexcept;
-  OpenParameters target(int flags) const;
   std::unique_ptr<Session> connect(Role role, const StopFlag* stop);
   void check_same_attached_files(const Session& session) const;
   void finish_writer(Session& writer);
@@ -84,6 +89,7 @@ class Database {
   std::string memory_id_;
   std::optional<files::Identity> identity_;
   JournalMode mode_ = JournalMode::Unknown;
+  int page_size_ = 0;
   bool mounted_alone_ = false;
   bool shares_sync_ = false;
   /// The current folder at the open, and the files that on_connect attached then, by schema.

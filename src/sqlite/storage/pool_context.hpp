@@ -1,6 +1,7 @@
 #pragma once
 
 #include "core/log.hpp"
+#include "core/stats/call_stats.hpp"
 #include "core/stats/metrics_recorder.hpp"
 #include "core/strictness.hpp"
 #include "core/time.hpp"
@@ -28,7 +29,10 @@ struct PoolContext {
   Log log;
   const Strictness strictness{options.strict, log};
   const std::shared_ptr<CommitNotifier> notifier = std::make_shared<CommitNotifier>();
+  CallStats calls{options.on_call, options.slow_call, log};
   std::array<MetricsRecorder, 3> recorders;
+  RelaxedCounter<std::uint64_t> inline_reads;  // written under the pool's lock
+  RelaxedCounter<std::uint64_t> read_pauses;  // written by the writer
   RelaxedCounter<std::uint64_t> commits;  // written by the writer
   RelaxedCounter<std::uint64_t> syncs;    // written by whoever syncs
   std::atomic<std::uint64_t> wal_bytes = 0;

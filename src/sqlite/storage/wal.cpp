@@ -44,10 +44,16 @@ Result<void> sync_wal(Session& session) {
                         sqlite3_errstr(code))));
 }
 
+bool is_used_by_litestream(const std::filesystem::path& file) {
+  std::error_code missing;
+  return std::filesystem::exists(
+      file.parent_path() / ('.' + file.filename().native() + "-litestream"), missing);
+}
+
 void Checkpointer::attach(Session& writer) {
   constexpr std::uint64_t frame_header = 24;
   frame_size_ = frame_header + writer.sql().query_one<std::uint64_t>("PRAGMA main.page_size");
-  interval_ = writer.sql().query_one<int>("PRAGMA wal_autocheckpoint");
+  interval_ = external_ ? 0 : writer.sql().query_one<int>("PRAGMA wal_autocheckpoint");
   // A replacement connection carries on where the last one left off.
   if (file_.empty()) next_checkpoint_ = interval_;
   file_ = writer.inspector().file_of("main") + "-wal";
@@ -73,11 +79,12 @@ void Checkpointer::committed(Session& writer, const char* schema, int frames) {
   }
   if (frames <= std::exchange(frames_, frames)) {  // the WAL has started over
     next_checkpoint_ = interval_;
-    next_restart_ = limit;
+    next_restart_ = next_warning_ = limit;
   }
   wal_bytes_.store(static_cast<std::uint64_t>(frames) * frame_size_, std::memory_order_relaxed);
   if (interval_ <= 0) {
-    postpone();  // on_connect has turned checkpoints off, as a replication tool would
+    postpone();  // the option or on_connect has turned checkpoints off
+    if (external_ && wal_bytes_ > next_warning_) warn_of_growth();
   } else if (frames >= next_checkpoint_) {
     checkpoint(writer, schema, SQLITE_CHECKPOINT_PASSIVE);
     // If readers held it back, SQLite would try again at every commit, at two syncs a time.
@@ -85,9 +92,17 @@ void Checkpointer::committed(Session& writer, const char* schema, int frames) {
   }
 }
 
-int Checkpointer::checkpoint(Session& writer, const char* schema, int mode) {
+void Checkpointer::warn_of_growth() {
+  while (next_warning_ < wal_bytes_) next_warning_ *= 2;
+  log_.warn(
+      "the WAL has grown to {} MiB, and only an external tool checkpoints it: check that the tool "
+      "is running",
+      wal_bytes_ >> 20);
+}
+
+int Checkpointer::checkpoint(Session& writer, const char* schema, int mode, int* copied) {
   writer.transaction().release_read_lock();
-  const int code = sqlite3_wal_checkpoint_v2(writer.handle(), schema, mode, nullptr, nullptr);
+  const int code = sqlite3_wal_checkpoint_v2(writer.handle(), schema, mode, nullptr, copied);
   if (is_sync_failure(code)) {
     fault_.record(sqlite_error(
         code, fmt::format("a checkpoint of {} failed: {}",
@@ -108,7 +123,33 @@ void Checkpointer::postpone() noexcept {
   attached_.next_restart = std::max(limit, 2 * attached_.bytes);
 }
 
+bool Checkpointer::is_worth_a_pause(Session& writer) {
+  if (!blocked_from_outside_ || truncate_ || wal_bytes_ <= next_restart_) return true;
+  // The pool's own reads are short, and hold back only the last frames.
+  int copied = 0;
+  checkpoint(writer, "main", SQLITE_CHECKPOINT_PASSIVE, &copied);
+  return copied >= frames_ - (frames_ / 10);
+}
+
+void Checkpointer::give_up_restart(bool blocked_from_outside) {
+  postpone();
+  blocked_from_outside_ = blocked_from_outside;
+  std::string_view cause = "a long read or a backup keeps it from starting over";
+  if (blocked_from_outside) {
+    constexpr std::string_view suffix = "-wal";
+    const std::string& wal = file_.native();
+    cause = is_used_by_litestream(wal.substr(0, wal.size() - suffix.size()))
+                ? "Litestream keeps a read transaction open: set the option checkpoints to External"
+                : "a long read in another process or pool keeps it from starting over. If that is "
+                  "a replication tool, set the option checkpoints to External";
+  }
+  log_.warn("the WAL has grown to {} MiB, because {}", largest() >> 20, cause);
+}
+
 void Checkpointer::restart(Session& writer, Duration wait, Duration busy_timeout) {
+  // Long enough for a kept snapshot to be released.
+  constexpr Duration shortest_wait = std::chrono::milliseconds(5);
+  wait = blocked_from_outside_ ? shortest_wait : std::max(wait, shortest_wait);
   const auto restart = [&](const char* schema) {
     return checkpoint(writer, schema, SQLITE_CHECKPOINT_RESTART) == SQLITE_OK;
   };
@@ -142,6 +183,7 @@ bool Checkpointer::truncate(Session& writer) {
 }
 
 void Checkpointer::started_over() noexcept {
+  blocked_from_outside_ = false;
   wal_bytes_ = 0;
   frames_ = 0;
   next_checkpoint_ = interval_;

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "core/log.hpp"
 #include "sqlite/connection/session.hpp"
+#include "sqlite/storage/pool_context.hpp"
 
 #include <atomic>
 #include <cstdint>
@@ -32,14 +32,19 @@ bool vfs_shares_syncs(Session& session);
 /// Syncs the WAL through `session`, which has read from the database.
 Result<void> sync_wal(Session& session);
 
-/// Keeps the WAL short. Every checkpoint runs on the writer, as SQLite's automatic ones do.
+/// Whether Litestream keeps its state beside the database `file`.
+bool is_used_by_litestream(const std::filesystem::path& file);
+
+/// Keeps the WAL short. Every checkpoint runs on the writer, as SQLite's automatic ones do. With
+/// `Checkpoints::External` it only watches the WAL's size.
 class Checkpointer {
  public:
   /// Past this size, new reads pause so that the WAL can start over.
   static constexpr std::uint64_t limit = std::uint64_t{64} << 20;
 
-  Checkpointer(SyncFault& fault, std::atomic<std::uint64_t>& wal_bytes)
-      : fault_(fault), wal_bytes_(wal_bytes) {}
+  Checkpointer(SyncFault& fault, PoolContext& context)
+      : fault_(fault), log_(context.log), wal_bytes_(context.wal_bytes),
+        external_(context.options.checkpoints == Checkpoints::External) {}
 
   /// Takes over the writer's automatic checkpoints, at the interval that it has.
   void attach(Session& writer);
@@ -58,8 +63,10 @@ class Checkpointer {
   void measure_file() noexcept;
   /// Checkpoints everything, waiting up to `wait` for readers to leave the WAL.
   void restart(Session& writer, Duration wait, Duration busy_timeout);
-  /// Puts off the next `too_large`, when a reader will not leave.
-  void postpone() noexcept;
+  /// False if another process blocked the last restart, and still holds an old snapshot.
+  bool is_worth_a_pause(Session& writer);
+  /// Logs why the WAL is too large, and puts off the next `too_large`.
+  void give_up_restart(bool blocked_from_outside);
   /// Call after each write. If a reader kept the space from being freed, it tries again now and
   /// then, without waiting.
   void retry_truncation(Session& writer, Duration busy_timeout);
@@ -69,12 +76,21 @@ class Checkpointer {
 
  private:
   void committed(Session& writer, const char* schema, int frames);
-  int checkpoint(Session& writer, const char* schema, int mode);
+  void postpone() noexcept;
+  void warn_of_growth();
+  /// `copied` gets how many of the WAL's frames are now in the database.
+  int checkpoint(Session& writer, const char* schema, int mode, int* copied = nullptr);
   bool truncate(Session& writer);
   void started_over() noexcept;
 
   SyncFault& fault_;
+  const Log& log_;
   std::atomic<std::uint64_t>& wal_bytes_;
+  const bool external_;
+  /// With external checkpoints: the size at which the WAL is next logged.
+  std::uint64_t next_warning_ = limit;
+  /// A reader that is not the pool's kept the last restart from working.
+  bool blocked_from_outside_ = false;
   std::uint64_t next_restart_ = limit;
   /// The attached database whose WAL was last seen to be over the limit.
   struct {

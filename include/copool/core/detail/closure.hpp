@@ -24,6 +24,9 @@ inline constexpr bool is_rows = false;
 template <class T>
 inline constexpr bool is_rows<Rows<T>> = true;
 
+template <class T>
+inline constexpr bool is_one_statement = false;
+
 /// The return type of a coroutine that starts only when it is awaited.
 template <class T>
 concept LazyCoroutine = requires(typename std::coroutine_traits<T>::promise_type& promise) {
@@ -81,6 +84,9 @@ struct ClosureTraits {
   static_assert(refuse_coroutine<typename Outcome::value_type>());
   static_assert(!is_rows<typename Outcome::value_type>,
                 "copool: the range from query() ends with its closure. Return query_all().");
+  static_assert(!is_one_statement<typename Outcome::value_type>,
+                "copool: this closure returns a statement that never runs. Call db.execute or "
+                "db.query_one in it, or pass the statement itself in place of the closure.");
 };
 
 template <class F, class... Args>
@@ -116,7 +122,7 @@ inline constexpr bool destroys_temporaries_twice = false;
 template <class F>
 constexpr void refuse_unsafe_temporary() {
   static_assert(!destroys_temporaries_twice || std::is_lvalue_reference_v<F> ||
-                    std::is_trivially_destructible_v<F>,
+                    std::is_trivially_destructible_v<F> || is_one_statement<std::remove_cv_t<F>>,
                 "copool: GCC 12 destroys the captures of a temporary closure twice inside "
                 "co_await. Capture by reference: co_await pool.try_write([&](auto& db) {...}); "
                 "or name the closure: auto f = [name](auto& db) {...}; co_await "

@@ -31,7 +31,11 @@ class ClosureOperation final : public Returning<Out, Base> {
   template <class Closure, class... BaseArgs>
   explicit ClosureOperation(Closure&& closure, BaseArgs&&... args)
       : Returning<Out, Base>(std::forward<BaseArgs>(args)...),
-        closure_(std::forward<Closure>(closure)) {}
+        closure_(std::forward<Closure>(closure)) {
+    if constexpr (is_one_statement<F>) {
+      if constexpr (F::has_plain_rows) this->facts.statement = &closure_;
+    }
+  }
 
  private:
   using Value = ValueOf<F, Args...>;
@@ -52,6 +56,7 @@ class ClosureOperation final : public Returning<Out, Base> {
   }
 
   Out take_result() override {
+    this->report_end();
     Result<void>& outcome = this->status;
     if constexpr (is_result<Out>) {
       // After a rollback for the user's own error, the caller still receives that error.

@@ -61,7 +61,9 @@ class ColumnReader {
   int array_column_ = 0;
 };
 
-/// ` (in "SELECT ...")`, on one line and cut to a readable length, for the end of a message.
+/// The statement on one line, and cut to a readable length.
+std::string on_one_line(std::string_view sql);
+/// The same as ` (in "SELECT ...")`, for the end of a message.
 std::string in_statement(std::string_view sql);
 
 }  // namespace copool::detail

@@ -53,12 +53,17 @@ class Operation {
  protected:
   /// Destroys a handler that never ran, and with it perhaps the caller's coroutine.
   void drop_handler() noexcept;
+  /// Runs on the caller's executor, just before the caller gets the result.
+  virtual void report_end() noexcept {}
 
  private:
   friend CompletionQueue;
   friend class OwnedOperation;
   using DeliveryHook = boost::intrusive::slist_member_hook<>;
 
+  /// For an operation that is awaited: tries to do its work at once, on the caller's thread. If it
+  /// returns true the coroutine goes on without a suspension, and otherwise `start` follows.
+  virtual bool end_at_once() noexcept { return false; }
   /// Hands the operation to its pool. Another thread may complete and destroy it as soon as it is
   /// handed over, so whatever is needed after that is copied out first.
   virtual void start() noexcept = 0;
@@ -102,6 +107,11 @@ class OwnedOperation {
   explicit operator bool() const noexcept { return operation_ != nullptr; }
   const executor_type& get_executor() const noexcept { return operation_->default_executor(); }
 
+  /// Gives up the operation if it could end at once. Otherwise it returns null.
+  Operation* end_at_once() noexcept {
+    return operation_->end_at_once() ? std::exchange(operation_, nullptr) : nullptr;
+  }
+
   /// Starts the operation for a coroutine, which gets it back when it has ended.
   template <asio::completion_token_for<void(Operation*)> Token>
   auto operator()(Token&& token) {
@@ -133,7 +143,8 @@ class Returning : public Base {
 
   /// Starts `operation`, which is one of these, when it is awaited.
   static asio::awaitable<T> awaited(OwnedOperation operation) {
-    Operation* const done = co_await std::move(operation);
+    Operation* done = operation.end_at_once();
+    if (done == nullptr) done = co_await std::move(operation);
     co_return consume(done);
   }
 

@@ -23,11 +23,13 @@ class RowSource {
       }
     };
     if constexpr (!ArgumentPack<Row>) source.fields_ = field_names<Row>;
+    source.has_structs_ = Composite<Row> && !TupleLike<Row>;
     return source;
   }
 
   /// An entry for each value of a row. Empty if each row is a `SqlArgs`.
   std::span<const FieldName> fields() const noexcept { return fields_; }
+  bool has_structs() const noexcept { return has_structs_; }
 
   /// Calls `f(std::span<Param>)` with the parameters of each row.
   template <class F>
@@ -53,6 +55,7 @@ class RowSource {
   const void* range_ = nullptr;
   void (*for_each_)(const void* range, Visit, const void* function) = nullptr;
   std::span<const FieldName> fields_;
+  bool has_structs_ = false;
 };
 
 }  // namespace copool::detail

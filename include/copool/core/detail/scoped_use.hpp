@@ -42,6 +42,11 @@ class ScopedUse {
   /// Why the call can never be served, or null.
   const DbError* refusal() const noexcept { return state_ ? find_refusal() : nullptr; }
 
+  /// The scope, if there is one and it still exists.
+  const RequestScope* scope() const noexcept;
+  /// Empty without a scope.
+  std::string_view route() const noexcept;
+
   /// The caller has the connection, as a lease, until `end`.
   void lease() noexcept {
     if (state_) hold(false);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <copool/core/detail/blocking_job.hpp>
+#include <copool/core/detail/call_facts.hpp>
 #include <copool/core/detail/closure_operation.hpp>
 #include <copool/pool/detail/checkout.hpp>
 #include <copool/postgres/connection.hpp>
@@ -8,6 +9,7 @@
 namespace copool::detail {
 
 class PgPoolImpl;
+class PgLoopCall;
 struct PgServers;
 
 enum class PgAccess : std::uint8_t { Read, Write };
@@ -20,7 +22,7 @@ struct PgRequest {
 };
 
 /// One `try_read` or `try_write`: it requests a connection from one server after another, and then
-/// runs on that connection's thread.
+/// runs on that connection's thread or, if it is one statement, on the event loop.
 class PgCall : public Operation, private CheckoutRequest, private BlockingJob {
  public:
   using Impl = PgPoolImpl;
@@ -32,10 +34,13 @@ class PgCall : public Operation, private CheckoutRequest, private BlockingJob {
 
  protected:
   void log_failure() const;
+  void report_end() noexcept final;
 
   Result<void> status;
+  CallFacts facts;
 
  private:
+  friend PgLoopCall;
   friend PgPoolImpl;
   /// The call's place among those that are running, by run deadline.
   struct Running : Waiter {
@@ -57,6 +62,8 @@ class PgCall : public Operation, private CheckoutRequest, private BlockingJob {
   /// Moves reads that wait for a full replica to the server that this call has just left.
   void relieve_replicas() const noexcept;
   void run() noexcept final;
+  /// Sets the status, once the session has ended the call.
+  void end_run(Result<void> outcome) noexcept;
   void finish() noexcept final;
   void fail(DbError error) noexcept;
   DbError stop_error() const;
@@ -66,6 +73,7 @@ class PgCall : public Operation, private CheckoutRequest, private BlockingJob {
   const PgAccess access_;
   std::shared_ptr<const PgServers> servers_;
   const bool may_use_replica_;
+  TimePoint made_at_;
   std::size_t turn_ = 0;
   std::size_t server_ = 0;
   std::vector<std::size_t> refused_by_;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <copool/core/call_options.hpp>
+#include <copool/core/detail/call_facts.hpp>
 #include <copool/core/detail/closure_operation.hpp>
 #include <copool/core/detail/scoped_use.hpp>
 #include <copool/sqlite/connection.hpp>
@@ -49,17 +50,28 @@ class Call : public Operation, public Job {
   const Request request;
   Origin origin;
   ScopedUse use;
+  CallFacts facts;
+  /// Whether its error is counted, and `on_call` is told of it.
+  bool reported = true;
 
  protected:
   void log_failure() const;
+  void report_end() noexcept final;
 
   const std::shared_ptr<DbPoolImpl> pool_;
 
  private:
+  /// What came of trying to run it on the caller's thread.
+  enum class InPlace : std::uint8_t { Untried, Refused, Done };
+
+  bool run_in_place() noexcept;
+  bool end_at_once() noexcept final;
   void start() noexcept final;
   void cancel(Stop why) noexcept final;
   Duration polling_limit() const noexcept final;
   bool fail_after_fork() noexcept final;
+
+  InPlace in_place_ = InPlace::Untried;
 };
 
 template <class F, class Out = ResultOf<F, Connection>>

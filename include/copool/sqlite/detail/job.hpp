@@ -13,7 +13,7 @@ enum class CallKind : std::uint8_t {
   Maintenance,  ///< Long reads of the pool's own, such as a backup, which take no caller's reader.
 };
 
-/// A place in the order of arrival, across all call_kinds.
+/// A place in the order of arrival, across all kinds of call.
 using Ticket = std::uint64_t;
 
 /// What a job may share with a job of the same kind that runs just before it.
@@ -21,6 +21,7 @@ enum class Shares : std::uint8_t {
   Nothing,
   Transaction,  ///< Reads, and batched writes.
   Locks,        ///< Writes, each in a transaction of its own.
+  Statements,   ///< Writes of one quick statement each, in a transaction that no closure joins.
 };
 
 /// What the scheduler knows of a call.

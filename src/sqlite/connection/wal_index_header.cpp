@@ -1,0 +1,35 @@
+#include "sqlite/connection/wal_index_header.hpp"
+
+#include <atomic>
+
+namespace copool::detail {
+
+bool WalIndexHeader::map(sqlite3_file& file) noexcept {
+  constexpr int region_size = 32768;
+  volatile void* region = nullptr;
+  if (file.pMethods->iVersion < 2 || file.pMethods->xShmMap == nullptr ||
+      file.pMethods->xShmMap(&file, 0, region_size, /*extend=*/0, &region) != SQLITE_OK) {
+    return false;
+  }
+  shared_ = static_cast<const volatile std::uint64_t*>(region);
+  return shared_ != nullptr;
+}
+
+// A read may overlap a commit's write. It then matches no header, and the snapshot is renewed.
+__attribute__((no_sanitize("thread"))) WalIndexHeader::Header WalIndexHeader::read(
+    std::size_t copy) const noexcept {
+  Header header;
+  for (std::size_t i = 0; i < header.size(); ++i) {
+    header[i] = shared_[(copy * header.size()) + i];
+  }
+  // SQLite's own reads of the header must come after this one.
+  std::atomic_thread_fence(std::memory_order_acquire);
+  return header;
+}
+
+bool WalIndexHeader::remember() noexcept {
+  remembered_ = read(0);
+  return remembered_ == read(1);
+}
+
+}  // namespace copool::detail
