@@ -10,9 +10,9 @@
 namespace copool::detail {
 namespace {
 
-constexpr int may_wait = -1;
-/// How many more reads this thread may make without waiting, or `may_wait`.
-thread_local constinit int no_wait_reads_left = may_wait;
+constexpr int reads_may_wait = -1;
+/// How many more reads this thread may make without waiting, or `reads_may_wait`.
+thread_local constinit int no_wait_reads_left = reads_may_wait;
 
 #ifdef RWF_NOWAIT
 
@@ -58,7 +58,7 @@ OpenCall* previous_open = nullptr;
 
 template <ReadCall*& Previous>
 ssize_t hooked_read(int file, void* buffer, std::size_t size, off64_t offset) {
-  if (no_wait_reads_left == may_wait) return Previous(file, buffer, size, offset);
+  if (no_wait_reads_left == reads_may_wait) return Previous(file, buffer, size, offset);
   if (no_wait_reads_left > 0) {
     --no_wait_reads_left;
     const iovec target{buffer, size};
@@ -73,7 +73,7 @@ ssize_t hooked_read(int file, void* buffer, std::size_t size, off64_t offset) {
 }
 
 int hooked_open(const char* path, int flags, int mode) {
-  if (no_wait_reads_left == may_wait) return previous_open(path, flags, mode);
+  if (no_wait_reads_left == reads_may_wait) return previous_open(path, flags, mode);
   errno = EAGAIN;
   return -1;
 }
@@ -107,11 +107,11 @@ bool install_system_call_hooks() { return false; }
 }  // namespace
 
 NoWaitIo::NoWaitIo(int most_reads) noexcept {
-  assert(no_wait_reads_left == may_wait && most_reads >= 0);
+  assert(no_wait_reads_left == reads_may_wait && most_reads >= 0);
   no_wait_reads_left = most_reads;
 }
 
-NoWaitIo::~NoWaitIo() { no_wait_reads_left = may_wait; }
+NoWaitIo::~NoWaitIo() { no_wait_reads_left = reads_may_wait; }
 
 bool NoWaitIo::works_on(sqlite3_file& file) {
   if (!install_system_call_hooks()) return false;

@@ -10,7 +10,7 @@ Statement::Statement(Session& session, Prepared prepared, std::string_view sql, 
 
 void Statement::bind(Params params, bool lazy) {
   if (session_.watch().active()) {
-    Measurement& measured = measured_.emplace();
+    Measurement& measured = measured_.emplace(Measurement{});
     measured.lazy = lazy;
     measured.exceptions = std::uncaught_exceptions();
     if (!lazy) measured.since = real_time();
