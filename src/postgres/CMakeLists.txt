@@ -1,6 +1,7 @@
 copool_library(copool_postgres postgres)
 target_sources(copool_postgres PRIVATE
   call.cpp
+  connection/answer_buffer.cpp
   connection/arguments.cpp
   connection/array_text.cpp
   connection/batch.cpp
@@ -14,6 +15,8 @@ target_sources(copool_postgres PRIVATE
   connection/protocol.cpp
   connection/server_message.cpp
   connection/session.cpp
+  connection/session_bulk.cpp
+  connection/session_nonblocking.cpp
   connection/session_pin.cpp
   connection/session_setup.cpp
   connection/session_state.cpp
@@ -24,6 +27,7 @@ target_sources(copool_postgres PRIVATE
   lag_monitor.cpp
   listen/listen_connect.cpp
   listen/listener.cpp
+  loop_call.cpp
   migrate.cpp
   migration_database.cpp
   pool.cpp

@@ -28,7 +28,15 @@ void PgCall::log_failure() const {
   pool_->log().warn("the read at {} failed: {}", describe(where), status.error());
 }
 
+void PgCall::report_end() noexcept {
+  CallStats& calls = pool_->calls();
+  if (!status) calls.count_error(status.error());
+  if (!calls.has_hook()) return;
+  calls.call_hook({access_ == PgAccess::Write, made_at_, where, status, facts, use_}, pool_->now());
+}
+
 void PgCall::start() noexcept {
+  if (pool_->calls().has_hook()) made_at_ = pool_->now();
   servers_ = pool_->servers();
   if (!servers_) return fail(pool_->not_open());
   if (const DbError* refusal = use_.refusal()) return fail(*refusal);
@@ -96,6 +104,7 @@ void PgCall::refuse(DbError error) noexcept {
 
 void PgCall::grant(PooledConnection& connection) noexcept {
   lease_ = ErasedLease(servers_->impl(server_), connection);
+  facts.started = connection.since;
   // The call may end, and take the pool with it, before `begin_run` has returned.
   const std::shared_ptr<PgPoolImpl> pool = pool_;
   if (Result<void> begun = pool->begin_run(*this); !begun) {
@@ -105,12 +114,10 @@ void PgCall::grant(PooledConnection& connection) noexcept {
 }
 
 void PgCall::run() noexcept {
-  const TimePoint began = lease_.connection()->since;
-  const bool writes = access_ == PgAccess::Write;
-  PgWorker& worker = worker_of(lease_);
+  PgSession& session = worker_of(lease_).session();
+  if (!has_begun_) session.begin(PgLoopCall::describe_call(*this));
   use_.enter();
-  status = worker.session().run({writes, options_.transaction, options_.isolation, &stop, {where}},
-                                [this](PgConnection& db) { return invoke(db); });
+  status = session.resume([this](PgConnection& db) { return invoke(db); });
   use_.end();
   pool_->end_run(*this);
 
@@ -120,11 +127,9 @@ void PgCall::run() noexcept {
     status =
         std::unexpected(status.error().outcome_unknown() ? error.with_outcome_unknown() : error);
   }
-  if (worker.session().commit_timed_out()) servers_->impl(server_)->count_timeout();
-  if (const Duration held = pool_->now() - began; held > pool_->options().slow_call) {
-    pool_->log().warn("slow {}: {} at {}", writes ? "write" : "read", describe(held),
-                      describe(where));
-  }
+  if (session.commit_timed_out()) servers_->impl(server_)->count_timeout();
+  pool_->calls().note_run(access_ == PgAccess::Write, where, pool_->now() - facts.started,
+                          &session.watch(), facts);
 }
 
 void PgCall::finish() noexcept {

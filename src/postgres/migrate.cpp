@@ -43,7 +43,8 @@ class Migrate final : public Returning<Result<bool>>, private BlockingJob {
   void run() noexcept override {
     try {
       const PgPoolOptions& options = context_.options;
-      PgMigrations database(session_, std::bind_front(&Migrate::reconnect, this), options.migration_schema, stop, wanted_);
+      PgMigrations database(session_, std::bind_front(&Migrate::reconnect, this),
+                            options.migration_schema, stop, wanted_);
       migrated_ = apply_migrations(database, {options.migrations, options.migration_rules,
                                               context_.strictness, std::chrono::minutes(1)});
     } catch (...) {

@@ -2,6 +2,7 @@
 
 #include "core/async/context_binding.hpp"
 #include "core/errors.hpp"
+#include "core/stats/pool_registry.hpp"
 #include "pool/pool_impl.hpp"
 #include "postgres/lag_monitor.hpp"
 #include "postgres/worker.hpp"
@@ -53,7 +54,7 @@ class PgPoolImpl final : public std::enable_shared_from_this<PgPoolImpl> {
   std::shared_ptr<const PgServers> servers() const;
   std::size_t next_turn() noexcept { return turn_.fetch_add(1, std::memory_order_relaxed); }
 
-  /// Sends a call that has a connection to that connection's thread, under its run deadline.
+  /// Starts a call that has a connection, under its run deadline.
   Result<void> begin_run(PgCall& call);
   void end_run(PgCall& call);
   /// Stops the call's statement. False if the call is not running.
@@ -62,6 +63,7 @@ class PgPoolImpl final : public std::enable_shared_from_this<PgPoolImpl> {
   /// Notes a call in its request's scope.
   ScopedUse note(RequestScope& scope, bool may_use_replica, std::source_location where) const;
 
+  CallStats& calls() const noexcept { return context_->calls; }
   StreamSet& streams() noexcept { return streams_; }
   const PgPoolOptions& options() const noexcept { return context_->options; }
   const Log& log() const noexcept { return context_->log; }
@@ -75,6 +77,7 @@ class PgPoolImpl final : public std::enable_shared_from_this<PgPoolImpl> {
 
  private:
   enum class Phase : std::uint8_t { Closed, Opening, Open };
+  class StoppedCalls;
 
   Result<std::shared_ptr<const PgServers>> begin_opening();
   /// Applies the migrations. `servers` outlives it, and so does the pool.
@@ -83,7 +86,7 @@ class PgPoolImpl final : public std::enable_shared_from_this<PgPoolImpl> {
   /// False if a `close` came first.
   bool end_opening(const PgServers& servers, bool succeeded);
   /// `call` is out of the queue, and goes back in.
-  void stop_call(PgCall& call, Stop why) REQUIRES(mutex_);
+  void stop_call(PgCall& call, Stop why, StoppedCalls& stopped) REQUIRES(mutex_);
   void on_alarm();
   std::vector<std::shared_ptr<PgListenerImpl>> live_listeners();
   void close_listeners();
@@ -95,6 +98,8 @@ class PgPoolImpl final : public std::enable_shared_from_this<PgPoolImpl> {
   const std::source_location made_at_;
   std::atomic<std::size_t> turn_ = 0;
   StreamSet streams_;
+  const pool_registry::Registration registration_ = pool_registry::add(
+      [context = context_](Inventory& all) { all.calls.push_back(context->calls.info()); });
 
   mutable Mutex mutex_;
   std::unique_ptr<Alarm> alarm_ GUARDED_BY(mutex_);

@@ -141,8 +141,8 @@ asio::awaitable<Result<void>> PgPoolImpl::migrate(const PgServers& servers) {
   if (caller.cancelled() != asio::cancellation_type::none) co_return std::unexpected(cancelled);
 
   const std::function<bool()> wanted = [&] { return is_opening(servers); };
-  const Result<bool> migrated =
-      co_await migrate_primary((*lease)->session(), servers.targets.front(), binding_.threads(), wanted);
+  const Result<bool> migrated = co_await migrate_primary(
+      (*lease)->session(), servers.targets.front(), binding_.threads(), wanted);
   // A step may have changed what a session gets at its start, as ALTER ROLE ... SET does.
   if (migrated.value_or(true)) lease->discard();
   if (!migrated) co_return std::unexpected(migrated.error());
@@ -296,6 +296,11 @@ PgListener PgPool::listen(const std::vector<std::string>& channels) const {
 }
 
 PgPoolMetrics PgPool::metrics() const { return pool_->metrics(); }
+
+std::vector<StatementStats> PgPool::statements() const {
+  return pool_->calls().statements().costliest();
+}
+
 asio::any_io_executor PgPool::get_executor() const noexcept { return pool_->executor(); }
 
 }  // namespace copool

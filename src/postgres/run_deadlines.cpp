@@ -10,6 +10,23 @@ constexpr Duration grace = std::chrono::seconds(1);
 
 }  // namespace
 
+/// Takes stopped calls off the event loop when it is destroyed, which must be after the pool's lock
+/// is released. A stop has to wait for the server's confirmation, and the loop may be gone.
+class PgPoolImpl::StoppedCalls {
+ public:
+  StoppedCalls() = default;
+  StoppedCalls(const StoppedCalls&) = delete;
+  StoppedCalls& operator=(const StoppedCalls&) = delete;
+  ~StoppedCalls() {
+    for (const auto& call : calls_) call->move_to_thread();
+  }
+
+  void add(const PgWorker& worker) { calls_.push_back(worker.loop_call()); }
+
+ private:
+  std::vector<std::shared_ptr<PgLoopCall>> calls_;
+};
+
 ScopedUse PgPoolImpl::note(RequestScope& scope, bool may_use_replica,
                            std::source_location where) const {
   const auto& replicas = options().replicas;
@@ -24,13 +41,20 @@ Result<void> PgPoolImpl::begin_run(PgCall& call) {
   if (timeout == Duration::zero()) call.stop.request(Stop::TimedOut);
   call.running_.deadline = after(now(), timeout);
 
-  const Lock lock(mutex_);
-  if (!alarm_) return std::unexpected(context_destroyed());
-  if (!worker_of(call.lease_).queue().post(call)) {
-    return std::unexpected(error(DbError::Acquire, "the system has no thread for a connection"));
+  // Once the lock is released, a stop may end the call and close its connection.
+  const std::shared_ptr<PgLoopCall> loop_call = worker_of(call.lease_).loop_call();
+  std::optional<PgLoopCall::Turn> turn;
+  {
+    const Lock lock(mutex_);
+    if (!alarm_) return std::unexpected(context_destroyed());
+    turn = loop_call->try_take(call, executor());
+    if (!turn && !worker_of(call.lease_).queue().post(call)) {
+      return std::unexpected(error(DbError::Acquire, "the system has no thread for a connection"));
+    }
+    running_.push(call.running_);
+    alarm_->fire_by(call.running_.deadline);
   }
-  running_.push(call.running_);
-  alarm_->fire_by(call.running_.deadline);
+  if (turn) loop_call->send(*turn);
   return {};
 }
 
@@ -41,16 +65,18 @@ void PgPoolImpl::end_run(PgCall& call) {
 }
 
 bool PgPoolImpl::interrupt(PgCall& call, Stop why) {
+  StoppedCalls stopped;
   const Lock lock(mutex_);
   if (!call.running_.queued()) return false;
   running_.remove(call.running_);
-  stop_call(call, why);
+  stop_call(call, why, stopped);
   return true;
 }
 
-void PgPoolImpl::stop_call(PgCall& call, Stop why) {
+void PgPoolImpl::stop_call(PgCall& call, Stop why, StoppedCalls& stopped) {
   PgCall::Running& running = call.running_;
   call.stop.request(why);
+  stopped.add(worker_of(call.lease_));
   if (call.stop.requested()) {
     Interrupter& interrupter = worker_of(call.lease_).session().interrupter();
     interrupter.interrupt();
@@ -67,21 +93,24 @@ void PgPoolImpl::stop_call(PgCall& call, Stop why) {
 }
 
 void PgPoolImpl::on_alarm() {
+  StoppedCalls stopped;
   const Lock lock(mutex_);
   while (Waiter* due = running_.pop_expired(now())) {
-    stop_call(*static_cast<PgCall::Running*>(due)->call, Stop::TimedOut);
+    stop_call(*static_cast<PgCall::Running*>(due)->call, Stop::TimedOut, stopped);
   }
   if (alarm_) alarm_->set(running_.next_deadline());
 }
 
 void PgPoolImpl::on_shutdown() noexcept {
+  StoppedCalls stopped;
   const Lock lock(mutex_);
   alarm_.reset();
   binding_.drop_executor();
   phase_ = Phase::Closed;
   if (servers_ && servers_->lag) servers_->lag->stop();
   for (std::size_t left = running_.size(); left > 0; --left) {
-    stop_call(*static_cast<PgCall::Running*>(running_.pop())->call, Stop::ContextDestroyed);
+    stop_call(*static_cast<PgCall::Running*>(running_.pop())->call, Stop::ContextDestroyed,
+              stopped);
   }
 }
 

@@ -46,9 +46,10 @@ class PgStream final : public StreamSource {
   Cursor& cursor(StopFlag& stop) override {
     if (!cursor_) {
       connect(stop);
-      slot_.get()->begin({.transactional = true, .stop = &stop, .caller = {where_}});
-      cursor_.emplace(
-          slot_.get()->start({.sql = sql_, .params = params_of(args_), .row_by_row = true}));
+      slot_.get()->begin(
+          {.transactional = true, .stop = &stop, .caller = {where_}, .counted = true});
+      cursor_.emplace(slot_.get()->start(
+          {.sql = sql_, .params = params_of(args_), .row_by_row = true, .from_user = true}));
     }
     return **cursor_;
   }

@@ -33,12 +33,29 @@ std::int64_t rows_changed(PGresult* result) {
   return rows;
 }
 
+PgCursor::PgCursor(PgSession& session, std::string_view sql, std::optional<TimePoint> sent_at)
+    : session_(session), sql_(sql) {
+  if (sent_at) run_ = {.time = real_time() - *sent_at};
+}
+
 PgResult PgCursor::receive() {
   if (received_all_) return nullptr;
+  const TimePoint began = real_time();
   Result<PgResult> result = session_.receive();
-  if (result && *result) return std::move(*result);
-  received_all_ = true;
-  if (!result) error_ = std::move(result.error());
+  received_all_ = !result || !*result;
+  if (run_) {
+    run_->time += real_time() - began;
+    run_->failed = !result;
+    if (received_all_) {
+      session_.watch().add(sql_, *run_);
+    } else {
+      PGresult* const part = result->get();
+      const std::int64_t rows = PQnfields(part) > 0 ? PQntuples(part) : rows_changed(part);
+      run_->rows += static_cast<std::uint64_t>(rows);
+    }
+  }
+  if (result) return std::move(*result);
+  error_ = std::move(result.error());
   return nullptr;
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/stats/statement_watch.hpp"
 #include "postgres/connection/cell.hpp"
 
 #include <copool/core/detail/cursor.hpp>
@@ -18,7 +19,8 @@ std::int64_t rows_changed(PGresult* result);
 /// The results of one statement, which the server sends as text.
 class PgCursor final : public Cursor {
  public:
-  PgCursor(PgSession& session, std::string_view sql) : session_(session), sql_(sql) {}
+  /// With `sent_at`, the statement counts in the statistics.
+  PgCursor(PgSession& session, std::string_view sql, std::optional<TimePoint> sent_at);
 
   /// Reads the rest of the results into memory, which frees the connection for another statement.
   void detach();
@@ -56,6 +58,8 @@ class PgCursor final : public Cursor {
   std::list<PgResult> unread_;
   std::optional<DbError> error_;
   bool received_all_ = false;
+  /// Empty if the statement is not counted. Its time leaves out what the caller does between rows.
+  std::optional<StatementRun> run_;
   /// The decoded blobs of this row.
   mutable std::list<Blob> blobs_;
 };

@@ -75,6 +75,12 @@ bool Interrupter::disarm() noexcept {
   return !requests.sending && !requests.unusable;
 }
 
+bool Interrupter::try_disarm() noexcept {
+  const std::scoped_lock lock(requests_->mutex);
+  if (!requests_->sending) requests_->armed = false;
+  return !requests_->sending;
+}
+
 void Interrupter::interrupt() noexcept {
   {
     const std::scoped_lock lock(requests_->mutex);

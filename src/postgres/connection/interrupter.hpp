@@ -20,6 +20,8 @@ class Interrupter {
   /// request that is on its way, and is false if one may still arrive or the socket was closed.
   void arm() noexcept;
   [[nodiscard]] bool disarm() noexcept;
+  /// Makes sure that `disarm` will not wait. False, with no effect, if a request is on its way.
+  [[nodiscard]] bool try_disarm() noexcept;
 
   /// Asks the server to cancel whatever the connection is running.
   void interrupt() noexcept;
@@ -28,6 +30,8 @@ class Interrupter {
 
   /// True if there is something to read, or the connection has ended.
   bool has_input() const noexcept;
+  /// It stays open for as long as this exists.
+  int socket() const noexcept { return socket_; }
 
  private:
   struct Requests;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/stats/call_stats.hpp"
 #include "core/strictness.hpp"
 
 #include <copool/postgres/options.hpp>
@@ -27,6 +28,7 @@ struct PgPoolContext {
   const PgPoolOptions options;
   const Log log;
   const Strictness strictness{options.strict, log};
+  CallStats calls{options.on_call, options.slow_call, log};
   /// Counts the changes that may have made prepared statements stale.
   std::atomic<std::uint64_t> schema_version = 0;
   /// Counts the times that another server may have become the primary.

@@ -44,8 +44,9 @@ void PgProtocol::send(const Request& request, PgArguments arguments) {
   const std::string& text =
       arguments.rewritten.text.empty() ? round_trip_.sql : arguments.rewritten.text;
   const bool prepared = request.cache && find_prepared(text, arguments.types);
+  if (request.cache_commands) name_new_commands(request);
   round_trip_.own = request.before.size();
-  round_trip_.statement = request.before.size() + (prepared ? 0 : 1);
+  round_trip_.statement = round_trip_.own + (prepared ? 0 : 1) + round_trip_.new_commands.size();
   round_trip_.commands = round_trip_.statement + 1 + request.after.size();
   if (request.close_on == CloseOn::AnyFailure) round_trip_.close_from = 0;
   if (request.close_on == CloseOn::FailedStatement) round_trip_.close_from = round_trip_.statement;
@@ -57,13 +58,18 @@ void PgProtocol::send(const Request& request, PgArguments arguments) {
 
   PGconn* const pg = connection();
   const char* const name = round_trip_.name.c_str();
-  const auto send_all = [this](const std::vector<const char*>& commands) {
-    return std::ranges::all_of(commands, [this](const char* one) { return send_command(one); });
+  const auto send_all = [&](const std::vector<const char*>& commands) {
+    return std::ranges::all_of(
+        commands, [&](const char* one) { return send_command(one, request.cache_commands); });
+  };
+  const auto prepare = [pg](const auto& command) {
+    return PQsendPrepare(pg, command.second.c_str(), command.first, 0, nullptr) == 1;
   };
   const bool sent =
       PQenterPipelineMode(pg) == 1 && send_all(request.before) &&
       (prepared || PQsendPrepare(pg, name, text.c_str(), static_cast<int>(arguments.types.size()),
                                  arguments.types.data()) == 1) &&
+      std::ranges::all_of(round_trip_.new_commands, prepare) &&
       PQsendQueryPrepared(pg, name, static_cast<int>(arguments.values.size()),
                           arguments.values.data(), arguments.lengths.data(),
                           arguments.binary.data(), /*resultFormat=*/0) == 1 &&
@@ -92,8 +98,23 @@ bool PgProtocol::find_prepared(const std::string& text, std::span<const Oid> typ
   return false;
 }
 
-bool PgProtocol::send_command(const char* command) {
-  return PQsendQueryParams(connection(), command, 0, nullptr, nullptr, nullptr, nullptr, 0) == 1;
+void PgProtocol::name_new_commands(const Request& request) {
+  if (round_trip_.name.empty()) return;  // the cache is off or full
+  for (const auto* commands : {&request.before, &request.after}) {
+    for (const char* command : *commands) {
+      if (cache_.find_own(command) != nullptr) continue;
+      std::string name = cache_.new_own_name();
+      if (!name.empty()) round_trip_.new_commands.emplace_back(command, std::move(name));
+    }
+  }
+}
+
+bool PgProtocol::send_command(const char* command, bool cached) {
+  PGconn* const pg = connection();
+  if (const std::string* name = cached ? cache_.find_own(command) : nullptr) {
+    return PQsendQueryPrepared(pg, name->c_str(), 0, nullptr, nullptr, nullptr, 0) == 1;
+  }
+  return PQsendQueryParams(pg, command, 0, nullptr, nullptr, nullptr, nullptr, 0) == 1;
 }
 
 void PgProtocol::next_command() {
@@ -105,6 +126,7 @@ void PgProtocol::next_command() {
   }
   if (round_trip_.current != round_trip_.statement || round_trip_.error) return;
   if (!round_trip_.cache_key.empty()) cache_.add(round_trip_.cache_key, round_trip_.name);
+  for (const auto& [command, name] : round_trip_.new_commands) cache_.add_own(command, name);
   if (round_trip_.row_by_row) PQsetSingleRowMode(connection());
 }
 
@@ -124,7 +146,7 @@ Result<PgResult> PgProtocol::receive() {
   PGconn* const pg = connection();
   // In a pipeline each command's results end with a null, and the last is the sync's.
   for (bool after_null = false; !broken_;) {
-    PgResult result(PQgetResult(pg));
+    PgResult result = answer_.next();
     if (!result) {
       if (std::exchange(after_null, true) || PQstatus(pg) != CONNECTION_OK) break;
       next_command();
@@ -175,8 +197,8 @@ Result<PgResult> PgProtocol::end_copy(const char* failure) {
 
 Result<PgResult> PgProtocol::collect(const WaitLimit& limit) {
   PgResult first;
-  while (await_result(connection(), limit)) {
-    PgResult result(PQgetResult(connection()));
+  while (!answer_.empty() || await_result(connection(), limit)) {
+    PgResult result = answer_.next();
     if (!result) {
       round_trip_.ended = true;
       if (status() == PQTRANS_UNKNOWN) return std::unexpected(lost());
@@ -195,7 +217,7 @@ Result<PgResult> PgProtocol::collect(const WaitLimit& limit) {
   return std::unexpected(DbError(DbError::Timeout, "the server did not answer in time"));
 }
 
-Result<void> PgProtocol::end_call(std::string commands, bool commit, const WaitLimit& limit) {
+void PgProtocol::send_ending(std::string commands, bool commit) {
   PGconn* const pg = connection();
   if (std::exchange(exposed_, false)) {
     PQsetnonblocking(pg, 0);
@@ -203,18 +225,20 @@ Result<void> PgProtocol::end_call(std::string commands, bool commit, const WaitL
     cache_.suspend();
   }
   if (cache_.must_deallocate()) commands += ";DEALLOCATE ALL";
-  round_trip_ = {.sql = commit ? "COMMIT" : "ROLLBACK"};
+  round_trip_ = {.sql = commit ? "COMMIT" : "ROLLBACK", .commits = commit};
+  if (PQsendQuery(pg, commands.c_str()) != 1) broken_ = true;
+}
 
-  const Result<PgResult> ended =
-      PQsendQuery(pg, commands.c_str()) == 1 ? collect(limit) : std::unexpected(lost());
-  while (PGnotify* notification = PQnotifies(pg)) PQfreemem(notification);
+Result<void> PgProtocol::receive_ending(const WaitLimit& limit) {
+  const Result<PgResult> ended = broken_ ? std::unexpected(lost()) : collect(limit);
+  while (PGnotify* notification = PQnotifies(connection())) PQfreemem(notification);
   if (std::exchange(changed_schema_, false)) seen_schema_ = ++context_->schema_version;
 
   if (ended) {
     if (cache_.must_deallocate()) cache_.deallocated();
     return {};
   }
-  if (commit && !round_trip_.committed) {
+  if (round_trip_.commits && !round_trip_.committed) {
     // Unless the connection failed, the server refused the COMMIT and skipped the rest.
     return std::unexpected(broken_ ? ended.error().with_outcome_unknown() : ended.error());
   }

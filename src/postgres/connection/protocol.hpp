@@ -1,5 +1,6 @@
 #pragma once
 
+#include "postgres/connection/answer_buffer.hpp"
 #include "postgres/connection/arguments.hpp"
 #include "postgres/connection/pool_context.hpp"
 #include "postgres/connection/server_message.hpp"
@@ -14,7 +15,8 @@
 namespace copool::detail {
 
 /// The conversation with one server: it sends statements, reads their results, and caches what it
-/// has prepared. Its calls block. It knows nothing of closures or transactions.
+/// has prepared. Its calls block, unless `read_available` has found the whole answer. It knows
+/// nothing of closures or transactions.
 class PgProtocol {
  public:
   /// The failures after which the connection is closed before the server can say that it is idle.
@@ -36,6 +38,10 @@ class PgProtocol {
     std::vector<const char*> before = {};
     std::vector<const char*> after = {};
     CloseOn close_on = CloseOn::Nothing;
+    /// Those commands are cached too. Only for a session that no other client can get.
+    bool cache_commands = false;
+    /// The user wrote it, so it counts in the statistics.
+    bool from_user = false;
   };
 
   PgProtocol(PgHandle connection, std::shared_ptr<PgPoolContext> shared);
@@ -55,12 +61,22 @@ class PgProtocol {
   /// Ends a COPY that `run` began, and returns its result. A `failure` aborts it.
   Result<PgResult> end_copy(const char* failure = nullptr);
 
-  /// Runs the commands that end a call, and drops stale prepared statements. If they `commit`, it
-  /// returns the outcome of that. If anything else fails, or `limit` passes, the connection is
-  /// unusable.
-  Result<void> end_call(std::string commands, bool commit, const WaitLimit& limit = {});
+  /// Sends the commands that end a call, and that drop stale prepared statements.
+  void send_ending(std::string commands, bool commit);
+  /// Their outcome: if they commit, that of the COMMIT. If anything else fails, or `limit` passes,
+  /// the connection is unusable.
+  Result<void> receive_ending(const WaitLimit& limit = {});
+  bool has_stale_statements() const noexcept { return cache_.must_deallocate(); }
 
-  /// The connection, for the user. Whatever was done with it is undone by `end_call`.
+  /// While this is off, a send keeps back what the socket has no room for. The next receive, which
+  /// may wait, sends that.
+  void set_blocking_sends(bool blocking) noexcept {
+    PQsetnonblocking(connection(), blocking ? 0 : 1);
+  }
+  bool has_sent_all() noexcept { return !broken_ && PQflush(connection()) == 0; }
+  AnswerBuffer::State read_available() { return answer_.read_available(); }
+
+  /// The connection, for the user. Whatever was done with it is undone by `send_ending`.
   PGconn* expose() noexcept;
   bool exposed() const noexcept { return exposed_; }
 
@@ -86,6 +102,8 @@ class PgProtocol {
     std::string name = {};
     /// Set if this round trip prepares it for the cache.
     std::string cache_key = {};
+    /// The commands of copool's own that it prepares for the cache, and their names.
+    std::vector<std::pair<const char*, std::string>> new_commands = {};
     /// Among the commands: which one is being answered, which is the statement, and their number.
     std::size_t current = 0;
     std::size_t statement = 0;
@@ -95,6 +113,7 @@ class PgProtocol {
     /// A failure of this command, or a later one, closes the connection.
     std::size_t close_from = SIZE_MAX;
     bool row_by_row = false;
+    bool commits = false;
     bool committed = false;
     bool ended = false;
     std::optional<DbError> error = std::nullopt;
@@ -102,7 +121,9 @@ class PgProtocol {
 
   /// Picks the round trip's `name`. True if the server already has that statement.
   bool find_prepared(const std::string& text, std::span<const Oid> types);
-  bool send_command(const char* command);
+  /// Picks the round trip's `new_commands`.
+  void name_new_commands(const Request& request);
+  bool send_command(const char* command, bool cached);
   void next_command();
   bool must_close_after_error();
   Result<PgResult> collect(const WaitLimit& limit = {});
@@ -117,6 +138,7 @@ class PgProtocol {
   const PgHandle connection_;
   std::uint64_t seen_schema_;
   PgStatementCache cache_;
+  AnswerBuffer answer_{connection_.get()};
   RoundTrip round_trip_;
   Caller caller_;
   int warnings_ = 0;

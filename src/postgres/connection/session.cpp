@@ -41,24 +41,36 @@ Result<void> PgSession::initialise() {
 void PgSession::begin(Call call) {
   now_ = {.call = std::move(call)};
   protocol_.begin_call(now_.call.caller);
+  if (now_.call.counted) watch_.begin(context_->calls.statements(), now_.call.caller.where);
   interrupter_.arm();
 }
 
 Result<void> PgSession::run(Call call, const Closure& closure) {
   begin(std::move(call));
-  Result<void> outcome;
+  return resume(closure);
+}
+
+Result<void> PgSession::resume(const Closure& closure) {
+  return end(std::move(now_.outcome ? *now_.outcome : run_closure(closure)));
+}
+
+Result<void>& PgSession::run_closure(const Closure& closure) {
+  // A statement that has been sent is answered even after a stop, which keeps the connection.
+  const bool skip = now_.call.stop->requested() && !now_.sent_ahead_at;
   try {
-    outcome = now_.call.stop->requested() ? std::unexpected(call_stopped()) : closure(connection_);
+    return now_.outcome.emplace(skip ? std::unexpected(call_stopped()) : closure(connection_));
   } catch (...) {
-    outcome = std::unexpected(current_error());
+    return now_.outcome.emplace(std::unexpected(current_error()));
   }
-  return end(std::move(outcome));
 }
 
 Result<void> PgSession::end(Result<void> outcome) {
-  while (!cursors_.empty()) cursors_.front().revoke();
+  if (now_.ending == Ending::Undecided) now_.ending = send_ending(outcome);
+  if (now_.ending == Ending::Commit) outcome = receive_commit();
+  if (now_.ending == Ending::CleanUp) std::ignore = protocol_.receive_ending();
+  if (now_.sent_ahead_at && !is_broken()) protocol_.set_blocking_sends(true);
+  watch_.end();
 
-  outcome = finish(std::move(outcome));
   if (!is_replica_ && protocol_.status() == PQTRANS_IDLE) {
     if (!behind_pooler_ && !state_.has_first_user()) protocol_.abandon();
     now_.met_read_only = now_.met_read_only && now_.call.writes && !outcome;
@@ -70,7 +82,9 @@ Result<void> PgSession::end(Result<void> outcome) {
   return outcome;
 }
 
-Result<void> PgSession::finish(Result<void> outcome) {
+PgSession::Ending PgSession::send_ending(Result<void>& outcome) {
+  while (!cursors_.empty()) cursors_.front().revoke();
+
   const Call& call = now_.call;
   const std::optional<DbError> blocked = blocking_error();
   const PGTransactionStatusType state = status();
@@ -92,25 +106,31 @@ Result<void> PgSession::finish(Result<void> outcome) {
   if (state == PQTRANS_ACTIVE || state == PQTRANS_UNKNOWN || !interrupter_.disarm()) {
     // Closing the connection rolls back, without waiting for a server that may not answer.
     protocol_.abandon();
-    return outcome && commits ? std::unexpected(call_stopped()) : outcome;
+    if (outcome && commits) outcome = std::unexpected(call_stopped());
+    return Ending::None;
   }
-  if (outcome && commits) return commit();
-  // A rollback is cheaper to clean up after. But it would drop a NOTIFY, and the server keeps a
-  // serializable read consistent with later writes only if it commits.
-  const bool must_commit =
-      now_.notifies || protocol_.exposed() || call.isolation == PgIsolation::Serializable;
-  if (now_.began) clean_up(outcome && open && must_commit);
-  return outcome;
+  if (outcome && commits) {
+    send_commit();
+    return Ending::Commit;
+  }
+  const bool has_ended = now_.ends_with_statement && !protocol_.has_stale_statements();
+  if (!now_.began || has_ended) return Ending::None;
+  send_clean_up(outcome && open && must_commit_read());
+  return Ending::CleanUp;
 }
 
-Result<void> PgSession::commit() {
+void PgSession::send_commit() {
   // A COMMIT that fails leaves the session idle and the clean-up undone, and a pooler passes it on.
   // A deferred constraint that is checked first leaves the transaction open instead.
-  const std::string commands =
+  protocol_.send_ending(
       fmt::format("{}COMMIT;{}", behind_pooler_ ? "SET CONSTRAINTS ALL IMMEDIATE;" : "",
-                  state_.clean_up(LeftoverState::Anything));
+                  state_.clean_up(LeftoverState::Anything)),
+      /*commit=*/true);
+}
+
+Result<void> PgSession::receive_commit() {
   const Duration limit = context_->options.commit_timeout;
-  Result<void> outcome = protocol_.end_call(commands, /*commit=*/true, WaitLimit::within(limit));
+  Result<void> outcome = protocol_.receive_ending(WaitLimit::within(limit));
 
   if (outcome && protocol_.commit_unconfirmed()) {
     return std::unexpected(unconfirmed_commit().with_outcome_unknown());
@@ -130,18 +150,21 @@ Result<void> PgSession::commit() {
                                 describe(now_.call.caller.where), describe(limit)))
             .with_outcome_unknown());
   }
-  if (protocol_.status() != PQTRANS_UNKNOWN) clean_up(/*commit_read=*/false);
+  if (protocol_.status() != PQTRANS_UNKNOWN) {
+    send_clean_up(/*commit_read=*/false);
+    std::ignore = protocol_.receive_ending();
+  }
   return outcome;
 }
 
-void PgSession::clean_up(bool commit_read) {
+void PgSession::send_clean_up(bool commit_read) {
   const bool open = protocol_.status() != PQTRANS_IDLE;
   LeftoverState leftover = now_.call.writes ? LeftoverState::OfRollback : LeftoverState::OfRead;
   if (commit_read || !open || !now_.call.transactional || protocol_.exposed()) {
     leftover = LeftoverState::Anything;
   }
   const char* const ending = !open ? "" : commit_read ? "COMMIT;" : "ROLLBACK;";
-  std::ignore = protocol_.end_call(ending + state_.clean_up(leftover), /*commit=*/false);
+  protocol_.send_ending(ending + state_.clean_up(leftover), /*commit=*/false);
 }
 
 void PgSession::check_role() {
@@ -184,7 +207,7 @@ std::optional<DbError> PgSession::blocking_error() {
     return DbError(DbError::Interact,
                    "the closure left a COPY unfinished or results unread on the native handle");
   }
-  if (state == PQTRANS_IDLE && transactional && now_.began) {
+  if (state == PQTRANS_IDLE && transactional && now_.began && !now_.ends_with_statement) {
     if (!protocol_.exposed()) return aborted();  // BEGIN itself failed
     now_.outcome_unknown = true;
     return DbError(DbError::Interact, "the closure ended its transaction on the native handle");

@@ -13,7 +13,8 @@
 namespace copool::detail {
 
 /// The inside of a `PgConnection`: it runs one call at a time in a transaction, and decides how
-/// that ends. Its calls block, on the connection's thread; only the interrupter is for others.
+/// that ends. One thread uses it at a time; only the interrupter is for others. Its calls block,
+/// unless they say otherwise.
 class PgSession {
  public:
   struct Call {
@@ -24,6 +25,14 @@ class PgSession {
     Caller caller = {};
     /// If set, it is shown each statement before that is sent.
     std::function<void(const PgProtocol::Request&)> observer = nullptr;
+    /// Its statements count in the pool's statistics.
+    bool counted = false;
+  };
+  /// What a call that is taken forward without blocking needs next.
+  enum class Needs : std::uint8_t {
+    Input,    ///< `advance`, once the socket can be read.
+    Thread,   ///< `resume`, on a thread that may block.
+    Nothing,  ///< `resume`, which will not block.
   };
   using Closure = std::function<Result<void>(PgConnection&)>;
 
@@ -35,11 +44,22 @@ class PgSession {
   /// The two halves of `run`, for a stream, whose one statement outlasts any function.
   void begin(Call call);
   Result<void> end(Result<void> outcome);
+
+  // session_nonblocking.cpp: a call of one statement, without blocking.
+  bool can_send_ahead(const Call& call, Params params) const noexcept;
+  /// After `begin`, sends the one statement that the closure will run.
+  Needs send_ahead(std::string_view sql, Params params) noexcept;
+  /// Reads what has arrived, and runs the closure once its results are all there.
+  Needs advance(const Closure& closure) noexcept;
+  /// Does what is left of `run`.
+  Result<void> resume(const Closure& closure);
+
   /// Makes the settings that copool itself relies on. Call it once, before `run`.
   Result<void> initialise();
 
   PgSessionState& state() noexcept { return state_; }
   Interrupter& interrupter() noexcept { return interrupter_; }
+  StatementWatch& watch() noexcept { return watch_; }
   bool is_sending_rows() const noexcept { return protocol_.status() == PQTRANS_ACTIVE; }
   bool is_broken() const noexcept { return protocol_.status() != PQTRANS_IDLE; }
   bool reusable() const noexcept {
@@ -76,9 +96,19 @@ class PgSession {
   void close(PgCursor& cursor, std::optional<DbError> unreported) noexcept;
 
  private:
+  enum class Ending : std::uint8_t { Undecided, None, Commit, CleanUp };
+
   /// What is known of the call that is running.
   struct Progress {
     Call call;
+    /// Set once the closure has ended.
+    std::optional<Result<void>> outcome = std::nullopt;
+    /// What has been sent to end the call.
+    Ending ending = Ending::Undecided;
+    /// When `send_ahead` sent the closure's statement.
+    std::optional<TimePoint> sent_ahead_at = std::nullopt;
+    /// The statement's own round trip also ends the call, unless something in it fails.
+    bool ends_with_statement = false;
     /// Something has been sent, so the transaction has begun.
     bool began = false;
     bool has_snapshot = false;
@@ -105,9 +135,18 @@ class PgSession {
   /// Why the call cannot go on, if it cannot.
   std::optional<DbError> blocking_error();
   DbError aborted() const;
-  Result<void> finish(Result<void> outcome);
-  Result<void> commit();
-  void clean_up(bool commit_read);
+  /// Returns the call's `outcome`, which it sets.
+  Result<void>& run_closure(const Closure& closure);
+  /// Decides how the call ends, which may change `outcome`, and sends the commands for that.
+  Ending send_ending(Result<void>& outcome);
+  /// A rollback is cheaper to clean up after. But it would drop a NOTIFY, and the server keeps a
+  /// serializable read consistent with later writes only if it commits.
+  bool must_commit_read() const noexcept {
+    return now_.notifies || protocol_.exposed() || now_.call.isolation == PgIsolation::Serializable;
+  }
+  void send_commit();
+  Result<void> receive_commit();
+  void send_clean_up(bool commit_read);
   /// Gives up a connection to a primary that has turned out to be read-only.
   void check_role();
 
@@ -118,8 +157,12 @@ class PgSession {
   bool has_backslash_escapes();
   /// Checks the arguments, and converts them for libpq.
   PgArguments arguments_for(std::string_view sql, Params params);
+  void send(PgProtocol::Request& request);
   void enter_transaction(PgProtocol::Request& request, StatementKind kind);
   void prepare_without_transaction();
+  /// `count` is the number of rows that have been sent.
+  std::int64_t send_rows(std::string_view sql, const RowSource& rows, std::int64_t& count);
+  std::int64_t copy_rows(const std::string& sql, const RowSource& rows);
   /// Notes how a statement ended.
   void review(const Result<PgResult>& last);
 
@@ -133,6 +176,7 @@ class PgSession {
   Interrupter interrupter_;
   PgSessionState state_;
   Progress now_;
+  StatementWatch watch_;
   std::list<PgCursor> cursors_;
   PgConnection connection_{*this};
 };

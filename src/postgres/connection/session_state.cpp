@@ -23,7 +23,7 @@ constexpr std::array begin_read{"BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY"
                                 "BEGIN ISOLATION LEVEL SERIALIZABLE READ ONLY"};
 
 /// A session's advisory locks outlast a rollback.
-constexpr std::string_view unlock_all = "SELECT pg_catalog.pg_advisory_unlock_all()";
+constexpr const char* unlock_all = "SELECT pg_catalog.pg_advisory_unlock_all()";
 
 }  // namespace
 
@@ -100,6 +100,8 @@ void PgSessionState::begin(std::vector<const char*>& commands, bool writes,
     }
   }
 }
+
+std::vector<const char*> PgSessionState::end_read() { return {unlock_all, "ROLLBACK"}; }
 
 std::string PgSessionState::without_transaction(bool writes,
                                                 std::optional<PgIsolation> isolation) const {

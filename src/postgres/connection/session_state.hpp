@@ -35,6 +35,9 @@ class PgSessionState {
   /// Appends the commands that begin a call's transaction. None of them takes a snapshot.
   void begin(std::vector<const char*>& commands, bool writes,
              std::optional<PgIsolation> isolation) const;
+  /// The commands that end a read whose statement has succeeded, and clean up after it. A pooler
+  /// cannot pass the session on before the last of them.
+  static std::vector<const char*> end_read();
   /// The commands that prepare a call without a transaction, each with a semicolon after it.
   std::string without_transaction(bool writes, std::optional<PgIsolation> isolation) const;
 

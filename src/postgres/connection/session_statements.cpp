@@ -3,7 +3,6 @@
 #include "core/errors.hpp"
 #include "core/values/binding.hpp"
 #include "core/values/param_mistakes.hpp"
-#include "postgres/connection/batch.hpp"
 #include "postgres/connection/copy.hpp"
 #include "postgres/connection/session.hpp"
 
@@ -56,6 +55,18 @@ PgArguments PgSession::arguments_for(std::string_view sql, Params params) {
 }
 
 CursorHandle PgSession::start(PgProtocol::Request request) {
+  const TimePoint sent_at = now_.sent_ahead_at.value_or(real_time());
+  if (!now_.sent_ahead_at) send(request);
+
+  const bool counted = request.from_user && watch_.active();
+  PgCursor& cursor =
+      cursors_.emplace_back(*this, request.sql, counted ? std::optional(sent_at) : std::nullopt);
+  CursorHandle handle(cursor);
+  if (!request.row_by_row) cursor.detach();
+  return handle;
+}
+
+void PgSession::send(PgProtocol::Request& request) {
   prepare_next_step();
   PgArguments arguments = arguments_for(request.sql, request.params);
   if (now_.call.observer) now_.call.observer(request);
@@ -69,11 +80,6 @@ CursorHandle PgSession::start(PgProtocol::Request request) {
   }
   protocol_.send(request, std::move(arguments));
   now_.began = true;
-
-  PgCursor& cursor = cursors_.emplace_back(*this, request.sql);
-  CursorHandle handle(cursor);
-  if (!request.row_by_row) cursor.detach();
-  return handle;
 }
 
 void PgSession::enter_transaction(PgProtocol::Request& request, StatementKind kind) {
@@ -114,7 +120,7 @@ void PgSession::prepare_without_transaction() {
 
 void PgSession::execute_script(std::string_view script) {
   for (const std::string_view statement : split_script(script, has_backslash_escapes())) {
-    execute(statement);
+    start({.sql = statement, .from_user = true})->finish();
   }
 }
 
@@ -135,6 +141,7 @@ void PgSession::review(const Result<PgResult>& last) {
     }
     return;
   }
+  now_.ends_with_statement = false;  // the server has skipped what followed the failure
   const DbError& error = last.error();
   if (error.sqlstate() != "25P02") now_.failure = error;
   now_.met_read_only = now_.met_read_only || error.sqlstate() == "25006";
@@ -149,84 +156,6 @@ void PgSession::close(PgCursor& cursor, std::optional<DbError> unreported) noexc
   if (unreported && status() == PQTRANS_IDLE && !now_.fatal_error)
     now_.fatal_error = std::move(unreported);
   cursors_.remove_if([&](const PgCursor& other) { return &other == &cursor; });
-}
-
-std::int64_t PgSession::execute_many(std::string_view sql, const RowSource& rows) {
-  const bool by_name =
-      rows.has_structs() &&
- binds_by_name(rows, has_named_placeholders(sql, has_backslash_escapes()), sql);
-  PgBatch batch(protocol_, sql);
-  const auto flush = [&] {
-    Result<PgResult> done = batch.flush();
-    review(done);
-    return done;
-  };
-  std::int64_t count = 0;
-  std::int64_t changed = 0;
-  const auto add = [&](std::span<Param> row) {
-    if (now_.call.stop->requested()) throw SqlError(call_stopped());
-    if (by_name) name_as_fields(row, rows.fields());
-    try {
-      // The first row takes the usual path, which notes what the statement means for the session.
-      if (++count == 1 || now_.call.observer) {
-        const std::string_view reading = std::exchange(now_.reading_rows_for, {});
-        const CursorHandle cursor = start({.sql = sql, .params = row, .cache = true});
-        while (cursor->next()) {
-        }
-        changed += cursor->changes();
-        now_.reading_rows_for = reading;
-      } else {
-        batch.add(arguments_for(sql, row), count);
-      }
-    } catch (const SqlError& failure) {
-      throw SqlError(in_row(failure.error(), count));
-    }
-    if (batch.is_full()) or_throw(flush());
-  };
-
-  now_.reading_rows_for = "execute_many";
-  try {
-    rows.for_each(add);
-  } catch (...) {
-    now_.reading_rows_for = {};
-    std::ignore = flush();  // the connection is of no use until the results have been read
-    throw;
-  }
-  now_.reading_rows_for = {};
-  or_throw(flush());
-  return changed + batch.changes();
-}
-
-std::int64_t PgSession::copy_in(const std::string& sql, const RowSource& rows) {
-  prepare_next_step();
-  if (!now_.began || now_.pin) execute("");  // it carries the BEGIN
-  if (!has_ascii_safe_encoding()) {
-    throw SqlError({DbError::Sql, "copy_in does not support this client_encoding: use UTF8"});
-  }
-  Result<PgResult> result =
-      protocol_.run(sql + std::string(now_.pin ? now_.pin->after_copy() : ""), sql);
-  if (result) {
-    now_.reading_rows_for = "copy_in";
-    try {
-      CopyWriter writer(protocol_.connection(), sql, *now_.call.stop);
-      rows.for_each([&](std::span<Param> row) {
-        check(row, {}, sql);
-        writer.add(row);
-      });
-      writer.flush();
-    } catch (...) {
-      now_.reading_rows_for = {};
-      const Result<PgResult> ended = protocol_.end_copy("the client gave up");
-      if (!ended && protocol_.status() == PQTRANS_UNKNOWN) now_.fatal_error = ended.error();
-      now_.failure = current_error("the rows of copy_in");
-      throw;
-    }
-    now_.reading_rows_for = {};
-    result = protocol_.end_copy();
-  }
-  review(result);
-
-  return rows_changed(or_throw(std::move(result)).get());
 }
 
 PGconn* PgSession::expose() {
@@ -289,7 +218,8 @@ pg_conn* PgConnection::native_handle() { return session_.expose(); }
 
 detail::CursorHandle PgConnection::start(std::string_view sql, detail::Params params,
                                          bool streaming) {
-  return session_.start({.sql = sql, .params = params, .cache = true, .row_by_row = streaming});
+  return session_.start(
+      {.sql = sql, .params = params, .cache = true, .row_by_row = streaming, .from_user = true});
 }
 
 std::int64_t PgConnection::execute_rows(std::string_view sql, const detail::RowSource& rows) {

@@ -2,6 +2,7 @@
 
 #include <spdlog/fmt/fmt.h>
 
+#include <map>
 #include <random>
 #include <string>
 #include <unordered_map>
@@ -31,27 +32,45 @@ class PgStatementCache {
   }
   void add(std::string key, std::string name) { names_.emplace(std::move(key), std::move(name)); }
 
+  /// The same for copool's own commands, which are few and do not count against the capacity.
+  const std::string* find_own(std::string_view command) const {
+    const auto found = own_names_.find(command);
+    return found == own_names_.end() ? nullptr : &found->second;
+  }
+  std::string new_own_name() {
+    return must_deallocate_ ? "" : prefix_ + std::to_string(++last_number_);
+  }
+  void add_own(std::string command, std::string name) {
+    own_names_.emplace(std::move(command), std::move(name));
+  }
+
   /// The statements may be stale or gone.
   void forget() noexcept {
-    must_deallocate_ = must_deallocate_ || !names_.empty();
-    names_.clear();
+    must_deallocate_ = must_deallocate_ || !names_.empty() || !own_names_.empty();
+    clear();
   }
   /// Prepares nothing more until the server's statements have been deallocated.
   void suspend() noexcept {
     must_deallocate_ = true;
-    names_.clear();
+    clear();
   }
   bool must_deallocate() const noexcept { return must_deallocate_; }
   void deallocated() noexcept {
     must_deallocate_ = false;
-    names_.clear();
+    clear();
   }
 
  private:
+  void clear() noexcept {
+    names_.clear();
+    own_names_.clear();
+  }
+
   const std::size_t capacity_;
   std::string prefix_;
   std::uint64_t last_number_ = 0;
   std::unordered_map<std::string, std::string> names_;
+  std::map<std::string, std::string, std::less<>> own_names_;
   /// The server holds statements that are not in `names_`, or there is no room for more.
   bool must_deallocate_ = false;
 };

@@ -61,9 +61,8 @@ class PgCall : public Operation, private CheckoutRequest, private BlockingJob {
   void move_to(std::size_t server) noexcept;
   /// Moves reads that wait for a full replica to the server that this call has just left.
   void relieve_replicas() const noexcept;
+  /// Runs the call, or what the event loop has left of it.
   void run() noexcept final;
-  /// Sets the status, once the session has ended the call.
-  void end_run(Result<void> outcome) noexcept;
   void finish() noexcept final;
   void fail(DbError error) noexcept;
   DbError stop_error() const;
@@ -73,6 +72,9 @@ class PgCall : public Operation, private CheckoutRequest, private BlockingJob {
   const PgAccess access_;
   std::shared_ptr<const PgServers> servers_;
   const bool may_use_replica_;
+  /// The session has begun the call already, on the event loop.
+  bool has_begun_ = false;
+  /// Kept only for the option `on_call`.
   TimePoint made_at_;
   std::size_t turn_ = 0;
   std::size_t server_ = 0;
