@@ -125,8 +125,9 @@ void add_databases(std::string& text, const std::vector<DatabaseInfo>& databases
 }
 
 void add_calls(std::string& text, const std::vector<CallsInfo>& pools) {
-  Families(text, pools, [](const CallsInfo& pool) { return named("pool", pool.name); })
-      .errors("errors_total", "Reads and writes that failed, by the kind of error.");
+  Families(text, pools, [](const CallsInfo& pool) {
+    return named("pool", pool.name);
+  }).errors("errors_total", "Reads and writes that failed, by the kind of error.");
 }
 
 void add_breakers(std::string& text, const std::vector<BreakerInfo>& breakers) {

@@ -1,4 +1,4 @@
-copool_test(observe handles_test.cpp registry_test.cpp)
+copool_test(observe handles_test.cpp registry_test.cpp statements_test.cpp)
 target_link_libraries(observe_test PRIVATE sqlite_test_support)
 
 if(COPOOL_BUILD_EXAMPLES)

@@ -24,7 +24,8 @@ class ScopeState {
   using Use = ScopedUse::State;
 
  public:
-  ScopeState(std::string_view name, const RequestScope* made_by) : route(route_named(name)), owner(made_by) {}
+  ScopeState(std::string_view name, const RequestScope* made_by)
+      : route(route_named(name)), owner(made_by) {}
 
   void ask(Use& use, const Log& log) {
     std::optional<DoubleCheckout> found;

@@ -92,6 +92,8 @@ std::vector<StatementStats> StatementTable::costliest(std::size_t count) const {
   std::vector<StatementStats> stats;
   stats.reserve(all.size());
   for (const auto& record : all) stats.push_back(record->read());
+  // Calls may have added to the times since they were ranked.
+  std::ranges::sort(stats, std::greater(), &StatementStats::total_time);
   return stats;
 }
 

@@ -9,11 +9,12 @@ Statement::Statement(Session& session, Prepared prepared, std::string_view sql, 
     : session_(session), prepared_(std::move(prepared)), sql_(sql), usage_(std::move(usage)) {}
 
 void Statement::bind(Params params, bool lazy) {
+  take_count(SQLITE_STMTSTATUS_VM_STEP);
   if (session_.watch().active()) {
     Measurement& measured = measured_.emplace(Measurement{});
     measured.lazy = lazy;
     measured.exceptions = std::uncaught_exceptions();
-    if (!lazy) measured.since = real_time();
+    measured.since = real_time();
   }
   if (lazy) {
     for (const Param& param : params) copies_.emplace_back(param).own();
@@ -32,6 +33,7 @@ void Statement::bind(Params params, bool lazy) {
           sql());
   }
   bind_all(params);
+  if (lazy && measured_) measured_->pause();
 }
 
 std::int64_t Statement::repeat(Params params) {
@@ -60,11 +62,24 @@ void Statement::bind_all(Params params) {
 
 bool Statement::next() {
   if (!measured_) return step();
-  if (measured_->lazy) measured_->since = real_time();
+  if (!measured_->lazy) return measured_step();
+  measured_->since = real_time();
+  try {
+    const bool found = measured_step();
+    measured_->pause();
+    return found;
+  } catch (...) {
+    // The user's code may catch this, and keep the rows for a long time.
+    measured_->run.failed = true;
+    measured_->pause();
+    throw;
+  }
+}
+
+bool Statement::measured_step() {
   const bool found = step();
   measured_->run.rows += found ? 1 : 0;
   if (session_.scan_limit()) check_scan_limit();
-  if (measured_->lazy) measured_->run.time += real_time() - *std::exchange(measured_->since, {});
   return found;
 }
 
@@ -104,7 +119,7 @@ void Statement::record_run() noexcept {
   StatementRun& run = measured_->run;
   if (measured_->since) run.time += real_time() - *measured_->since;
   // Between the rows of a lazy run, an exception is the user's own.
-  run.failed = measured_->since && std::uncaught_exceptions() > measured_->exceptions;
+  run.failed |= measured_->since && std::uncaught_exceptions() > measured_->exceptions;
   if (!run.failed && !usage_.writes.empty() && columns() == 0) {
     run.rows += static_cast<std::uint64_t>(changes());
   }
@@ -202,7 +217,15 @@ std::string_view Statement::column_name(int column) const {
 
 void Statement::release() noexcept {
   session_.abandon(prepared_.get());
-  if (measured_) record_run();
+  if (measured_) {
+    record_run();
+  } else {
+    // What a migration or on_connect has scanned must not count against the next call.
+    for (const int counter :
+         {SQLITE_STMTSTATUS_FULLSCAN_STEP, SQLITE_STMTSTATUS_SORT, SQLITE_STMTSTATUS_AUTOINDEX}) {
+      take_count(counter);
+    }
+  }
   sqlite3_clear_bindings(prepared_.get());
   params_ = {};
   copies_.clear();

@@ -62,8 +62,11 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
 
   /// The text that was prepared.
   const std::string& prepared_sql() const noexcept { return sql_; }
-  /// The steps of SQLite's virtual machine since the last call.
-  int take_steps() noexcept { return take_count(SQLITE_STMTSTATUS_VM_STEP); }
+  /// The steps of SQLite's virtual machine in the last run.
+  unsigned steps() const noexcept {
+    return static_cast<unsigned>(
+        sqlite3_stmt_status(prepared_.get(), SQLITE_STMTSTATUS_VM_STEP, /*resetFlg=*/0));
+  }
 
   /// What decides whether a one-statement call may take a shortcut. It is forgotten when SQLite
   /// prepares the statement again.
@@ -79,6 +82,11 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
 
   /// The run that is being measured, for the pool's statistics.
   struct Measurement {
+    void pause() noexcept { 
+      if (since) run.time += real_time() - *since;
+      since.reset();
+    }
+
     StatementRun run;
     /// Unset while the user's code has control between the rows of a `query`.
     std::optional<std::chrono::steady_clock::time_point> since;
@@ -90,6 +98,7 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
     return sqlite3_stmt_status(prepared_.get(), counter, /*resetFlg=*/1);
   }
   bool step();
+  bool measured_step();
   void check_scan_limit();
   void record_run() noexcept;
   void bind_all(Params params);

@@ -103,7 +103,8 @@ void CurrentDatabase::replace_with(std::unique_ptr<StagedFile> staged, bool corr
   throw SqlError(std::move(error));
 }
 
-bool CurrentDatabase::replace_in_place(const StagedFile& staged, const OperationContext& operation) {
+bool CurrentDatabase::replace_in_place(const StagedFile& staged,
+                                       const OperationContext& operation) {
   const Result<void> written = attempt([&] { overwrite(*database_, staged.path(), operation); });
   if (!written && written.error().kind() == DbError::Corrupt) return false;
   or_throw(written);

@@ -35,7 +35,7 @@ class CurrentDatabase {
   void open(const fs::path& path, const StopFlag& stop);
   void adopt(std::unique_ptr<Database> database);
   void replace_by_rename(std::unique_ptr<StagedFile> staged, bool corrupt,
- const OperationContext& operation);
+                         const OperationContext& operation);
   /// False if the file is too damaged for that.
   bool replace_in_place(const StagedFile& staged, const OperationContext& operation);
   /// Gets everything into the main file. Throws `Busy` if a transaction is open elsewhere.

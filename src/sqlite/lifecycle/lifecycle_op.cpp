@@ -59,7 +59,8 @@ class Replace final : public LifecycleOp {
       copy_to_file(*open_source(from, operation), staged_->path(), operation);
     }
     finish_staging(from, operation);
-    if (current.replaces_in_place()) match_page_size(*folder, current.database()->page_size(), operation);
+    if (current.replaces_in_place())
+      match_page_size(*folder, current.database()->page_size(), operation);
     staged_->finish(current.access(), current.path(), operation.context.log);
   }
 

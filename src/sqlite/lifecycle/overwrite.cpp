@@ -19,7 +19,8 @@ void carry_over_litestream_tables(Session& live, Session& staged) {
     while (rows->next()) {
       std::string values;
       for (int column = 0; column < rows->columns(); ++column) values += column == 0 ? "?" : ", ?";
-      const std::string insert = fmt::format("INSERT INTO {} VALUES ({})", quote_name(name), values);
+      const std::string insert =
+          fmt::format("INSERT INTO {} VALUES ({})", quote_name(name), values);
       sqlite3_stmt* statement = nullptr;
       sqlite3_prepare_v2(staged.handle(), insert.c_str(), -1, &statement, nullptr);
       const Prepared owner(statement);
@@ -71,7 +72,9 @@ void overwrite(Database& live, const fs::path& staged, const OperationContext& o
   target.run_script("PRAGMA main.synchronous = FULL; PRAGMA wal_autocheckpoint = 0");
   const std::unique_ptr<Session> source = open_staged(staged, operation);
 
-  const auto encoding = [](Session& of) { return of.sql().query_one<std::string>("PRAGMA encoding"); };
+  const auto encoding = [](Session& of) {
+    return of.sql().query_one<std::string>("PRAGMA encoding");
+  };
   if (encoding(*source) != encoding(target)) {
     raise(DbError::Other,
           "the source is in {} and the live database in {}, which a restore in place cannot "

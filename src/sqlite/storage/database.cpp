@@ -86,8 +86,9 @@ void Database::open_file(const StopFlag& stop) {
   }
 
   if (options.checkpoints == Checkpoints::External && mode_ != JournalMode::Wal) {
-    raise(DbError::Acquire,
-          "the option checkpoints is External, which needs WAL mode, and this file cannot use that");
+    raise(
+        DbError::Acquire,
+        "the option checkpoints is External, which needs WAL mode, and this file cannot use that");
   }
   if (mode_ == JournalMode::Wal) page_size_ = writer->sql().query_one<int>("PRAGMA main.page_size");
 

@@ -47,7 +47,9 @@ class Database {
   std::unique_ptr<Session> connect_reader(const StopFlag* stop);
   void discard(WorkerId worker) noexcept;
   /// False if the worker's connection is to be replaced before its next transaction.
-  bool is_current(WorkerId worker) const noexcept { return slots_[worker].generation == generation_; }
+  bool is_current(WorkerId worker) const noexcept {
+    return slots_[worker].generation == generation_;
+  }
   /// Makes each reader connect again before its next transaction.
   void renew_readers() noexcept { ++generation_; }
   /// Stops the statement that the worker is running. Any thread may call it.

@@ -32,9 +32,9 @@ struct PoolContext {
   CallStats calls{options.on_call, options.slow_call, log};
   std::array<MetricsRecorder, 3> recorders;
   RelaxedCounter<std::uint64_t> inline_reads;  // written under the pool's lock
-  RelaxedCounter<std::uint64_t> read_pauses;  // written by the writer
-  RelaxedCounter<std::uint64_t> commits;  // written by the writer
-  RelaxedCounter<std::uint64_t> syncs;    // written by whoever syncs
+  RelaxedCounter<std::uint64_t> read_pauses;   // written by the writer
+  RelaxedCounter<std::uint64_t> commits;       // written by the writer
+  RelaxedCounter<std::uint64_t> syncs;         // written by whoever syncs
   std::atomic<std::uint64_t> wal_bytes = 0;
   /// `Unknown` while no database is open.
   std::atomic<JournalMode> journal_mode = JournalMode::Unknown;

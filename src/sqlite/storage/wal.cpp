@@ -69,6 +69,7 @@ void Checkpointer::committed(Session& writer, const char* schema, int frames) {
     if (interval_ > 0 && frames >= interval_) checkpoint(writer, schema, SQLITE_CHECKPOINT_PASSIVE);
     // One that a closure has attached is closed with its connection.
     const std::uint64_t bytes = static_cast<std::uint64_t>(frames) * frame_size_;
+    if (external_) warn_of_growth(schema, bytes);
     if (interval_ > 0 && bytes > limit && !writer.must_replace()) {
       attached_.schema = schema;
       attached_.bytes = bytes;
@@ -79,12 +80,12 @@ void Checkpointer::committed(Session& writer, const char* schema, int frames) {
   }
   if (frames <= std::exchange(frames_, frames)) {  // the WAL has started over
     next_checkpoint_ = interval_;
-    next_restart_ = next_warning_ = limit;
+    next_restart_ = limit;
   }
   wal_bytes_.store(static_cast<std::uint64_t>(frames) * frame_size_, std::memory_order_relaxed);
   if (interval_ <= 0) {
     postpone();  // the option or on_connect has turned checkpoints off
-    if (external_ && wal_bytes_ > next_warning_) warn_of_growth();
+    if (external_) warn_of_growth(schema, wal_bytes_);
   } else if (frames >= next_checkpoint_) {
     checkpoint(writer, schema, SQLITE_CHECKPOINT_PASSIVE);
     // If readers held it back, SQLite would try again at every commit, at two syncs a time.
@@ -92,12 +93,17 @@ void Checkpointer::committed(Session& writer, const char* schema, int frames) {
   }
 }
 
-void Checkpointer::warn_of_growth() {
-  while (next_warning_ < wal_bytes_) next_warning_ *= 2;
+void Checkpointer::warn_of_growth(const char* schema, std::uint64_t bytes) {
+  if (bytes <= limit) {
+    if (!doublings_.empty()) doublings_.erase(schema);
+    return;
+  }
+  const std::uint64_t doubling = std::bit_ceil(bytes);
+  if (std::exchange(doublings_[schema], doubling) >= doubling) return;
   log_.warn(
-      "the WAL has grown to {} MiB, and only an external tool checkpoints it: check that the tool "
-      "is running",
-      wal_bytes_ >> 20);
+      "the WAL{} has grown to {} MiB, and only an external tool checkpoints it: check that the "
+      "tool is running, and that no long read holds it back",
+      std::strcmp(schema, "main") == 0 ? "" : fmt::format(" of {}", schema), bytes >> 20);
 }
 
 int Checkpointer::checkpoint(Session& writer, const char* schema, int mode, int* copied) {
@@ -133,7 +139,8 @@ bool Checkpointer::is_worth_a_pause(Session& writer) {
 
 void Checkpointer::give_up_restart(bool blocked_from_outside) {
   postpone();
-  blocked_from_outside_ = blocked_from_outside;
+  // A long read of the pool's own does not show that the other reader has left.
+  blocked_from_outside_ |= blocked_from_outside;
   std::string_view cause = "a long read or a backup keeps it from starting over";
   if (blocked_from_outside) {
     constexpr std::string_view suffix = "-wal";

@@ -5,6 +5,7 @@
 
 #include <atomic>
 #include <cstdint>
+#include <map>
 #include <mutex>
 
 namespace copool::detail {
@@ -43,7 +44,9 @@ class Checkpointer {
   static constexpr std::uint64_t limit = std::uint64_t{64} << 20;
 
   Checkpointer(SyncFault& fault, PoolContext& context)
-      : fault_(fault), log_(context.log), wal_bytes_(context.wal_bytes),
+      : fault_(fault),
+        log_(context.log),
+        wal_bytes_(context.wal_bytes),
         external_(context.options.checkpoints == Checkpoints::External) {}
 
   /// Takes over the writer's automatic checkpoints, at the interval that it has.
@@ -77,7 +80,8 @@ class Checkpointer {
  private:
   void committed(Session& writer, const char* schema, int frames);
   void postpone() noexcept;
-  void warn_of_growth();
+  /// Logs each time that a WAL passes `limit` or a doubling of it.
+  void warn_of_growth(const char* schema, std::uint64_t bytes);
   /// `copied` gets how many of the WAL's frames are now in the database.
   int checkpoint(Session& writer, const char* schema, int mode, int* copied = nullptr);
   bool truncate(Session& writer);
@@ -87,9 +91,10 @@ class Checkpointer {
   const Log& log_;
   std::atomic<std::uint64_t>& wal_bytes_;
   const bool external_;
-  /// With external checkpoints: the size at which the WAL is next logged.
-  std::uint64_t next_warning_ = limit;
-  /// A reader that is not the pool's kept the last restart from working.
+  /// With external checkpoints: by schema, the size of each WAL that is over the limit, rounded up
+  /// to a power of two.
+  std::map<std::string, std::uint64_t> doublings_;
+  /// A reader that is not the pool's has blocked a restart, and none has worked since.
   bool blocked_from_outside_ = false;
   std::uint64_t next_restart_ = limit;
   /// The attached database whose WAL was last seen to be over the limit.
