@@ -31,6 +31,7 @@ class ServerCase(unittest.TestCase):
         self.file = self.data / "notes.db"
 
     def start(self, *options):
+        options = ("--full-scan-limit", "10", *options)
         self.server = self.enterContext(
             subprocess.Popen(
                 [self.program, "--data", self.data, "--port", "0", *options],
@@ -154,6 +155,42 @@ class Routes(ServerCase):
         status, notes = self.call("GET", "/notes/export", ada)
         self.assertEqual((status, [note["text"] for note in notes]), (200, texts))
         self.assertEqual(self.call("GET", "/notes/export", bob), (200, []))
+
+    def test_the_slowest_statements_are_shown_without_their_values(self):
+        self.start()
+        ada = self.new_user()
+        self.call("POST", "/notes/import", ada, ["private"] * 2000)
+        for _ in range(3):
+            self.assertEqual(self.texts(ada, "missing"), [])
+        self.assertEqual(self.call("GET", "/statements", ada)[0], 401)
+        slowest = self.call("GET", "/statements", ADMIN)[1]
+        times = [each["total_ms"] for each in slowest]
+        self.assertEqual(times, sorted(times, reverse=True))
+        (search,) = (each for each in slowest if "instr" in each["sql"])
+        self.assertEqual((search["calls"], search["rows"]), (3, 0))
+        self.assertRegex(search["first_seen_at"], r"app\.cpp:\d+$")
+        table = self.call("GET", "/pools", ADMIN)[1]
+        self.assertIn(search["sql"], table)
+        self.assertNotRegex(table + json.dumps(slowest), f"private|missing|{ada}")
+
+    def test_a_missing_index_fails_the_request(self):
+        self.start()
+        ada = self.new_user()
+        self.call("POST", "/notes/import", ada, ["a"] * 20)
+        self.assertEqual(self.texts(ada, "b"), [])
+        self.outsider().execute("DROP INDEX notes_by_user")
+        self.assertEqual(self.call("GET", "/notes?q=b", ada)[0], 500)
+        self.assertEqual(self.metric('copool_errors_total{pool="notes",error="Sql"}'), 1)
+
+    def test_with_external_checkpoints_a_restore_works_beside_another_process(self):
+        self.start("--checkpoints", "external")
+        ada = self.new_user()
+        snapshot = self.call("POST", "/snapshots", ADMIN, {"label": "empty"})[1]
+        self.call("POST", "/notes", ada, {"text": "later"})
+        other = self.outsider()
+        self.assertEqual(other.execute("SELECT text FROM notes").fetchall(), [("later",)])
+        self.assertEqual(self.call("POST", f"/snapshots/{snapshot['id']}/restore", ADMIN)[0], 204)
+        self.assertEqual(other.execute("SELECT text FROM notes").fetchall(), [])
 
     def test_bad_requests_get_their_statuses(self):
         self.start("--idle-ms", "2000")

@@ -17,12 +17,14 @@ using copool::Connection;
 using copool::DbError;
 using copool::Result;
 
-copool::DbPoolOptions pool_options(std::size_t max_waiters) {
-  return {.max_waiters = max_waiters,
+copool::DbPoolOptions pool_options(const DatabaseSettings& settings) {
+  return {.max_waiters = settings.max_waiters,
           .read_gate = copool::ReadGate::Wait,
           .migrations = copool::embedded_migrations(),  // the files in schema/
           .name = "notes",
-          .strict = true};  // a likely mistake fails its call, instead of only being logged
+          .strict = true,  // a likely mistake fails its call, instead of only being logged
+          .full_scan_limit = settings.full_scan_limit,
+          .checkpoints = settings.checkpoints};
 }
 
 struct Note {
@@ -35,8 +37,6 @@ struct NewNote {
   std::string text;
 };
 
-constexpr std::string_view insert_note = "INSERT INTO notes(user, text) VALUES (:user, :text)";
-
 json::object to_json(const Note& note) { return {{"id", note.id}, {"text", note.text}}; }
 
 json::object to_json(const copool::SnapshotInfo& snapshot) {
@@ -44,6 +44,19 @@ json::object to_json(const copool::SnapshotInfo& snapshot) {
           {"label", snapshot.label},
           {"created_at", std::chrono::system_clock::to_time_t(snapshot.created_at)},
           {"size_bytes", snapshot.size_bytes}};
+}
+
+json::object to_json(const copool::StatementStats& statement) {
+  using Milliseconds = std::chrono::duration<double, std::milli>;
+  const std::source_location& where = statement.first_seen_at;
+  return {{"sql", statement.sql},
+          {"calls", statement.calls},
+          {"errors", statement.errors},
+          {"rows", statement.rows},
+          {"total_ms", Milliseconds(statement.total_time).count()},
+          {"max_ms", Milliseconds(statement.max_time).count()},
+          {"full_scan_steps", statement.full_scan_steps},
+          {"first_seen_at", fmt::format("{}:{}", where.file_name(), where.line())}};
 }
 
 template <class T>
@@ -180,10 +193,10 @@ struct App::Route {
 };
 
 App::App(const asio::any_io_executor& executor, std::filesystem::path folder,
-         std::string admin_token, std::size_t max_waiters)
+         std::string admin_token, const DatabaseSettings& database)
     : folder_(std::move(folder)),
       admin_token_(std::move(admin_token)),
-      pool_(executor, pool_options(max_waiters)),
+      pool_(executor, pool_options(database)),
       snapshots_(pool_, folder_ / "snapshots"),
       user_by_token_(pool_,
                      [](Connection& db, const std::string& token) {
@@ -214,7 +227,7 @@ asio::awaitable<void> App::relay_changes(copool::Subscription changes) {
 }
 
 asio::awaitable<Response> App::handle(const Request& request) {
-  static constexpr std::array<Route, 14> routes{{
+  static constexpr std::array<Route, 15> routes{{
       {"POST /users", Access::Admin, &App::add_user},
       {"DELETE /token", Access::User, &App::revoke_token},
       {"POST /notes", Access::User, &App::add_note},
@@ -228,6 +241,7 @@ asio::awaitable<Response> App::handle(const Request& request) {
       {"POST /snapshots/{id}/restore", Access::Admin, &App::restore_snapshot},
       {"GET /events", Access::Admin, &App::stream_events},
       {"GET /pools", Access::Admin, &App::show_pools},
+      {"GET /statements", Access::Admin, &App::show_statements},
       {"GET /metrics", Access::Anyone, &App::show_metrics},
   }};
   const std::string asked = request.method + ' ' + request.path;
@@ -269,21 +283,17 @@ asio::awaitable<Response> App::add_user(const Context& context) {
 asio::awaitable<Response> App::revoke_token(const Context& context) {
   // The cache needs no word of this: it knows that its entries read this table.
   const auto revoked = co_await pool_.try_write(
-      [&](Connection& db) {
-        db.execute("DELETE FROM tokens WHERE token = ?", context.request.token);
-      },
-      context.call);
+      copool::execute("DELETE FROM tokens WHERE token = ?", context.request.token), context.call);
   co_return revoked ? Response{204} : failure(revoked.error());
 }
 
 asio::awaitable<Response> App::add_note(const Context& context) {
   const std::optional<std::string> text = field(context.request, "text");
   if (!text) co_return needs("text");
-  const Result<Note> note = co_await pool_.try_write_batched(
-      [&](Connection& db) {
-        db.execute(insert_note, copool::fields(NewNote{context.user, *text}));
-        return Note{db.last_insert_rowid(), *text};
-      },
+  // A quick statement shares its transaction with those that are queued beside it.
+  const Result<Note> note = co_await pool_.try_write(
+      copool::query_one<Note>("INSERT INTO notes(user, text) VALUES (?, ?) RETURNING id, text",
+                              context.user, *text),
       context.call);
   co_return reply(201, note);
 }
@@ -299,7 +309,10 @@ asio::awaitable<Response> App::import_notes(const Context& context) {
     notes.push_back({context.user, std::string(text.get_string())});
   }
   const Result<std::int64_t> added = co_await pool_.try_write(
-      [&](Connection& db) { return db.execute_many(insert_note, notes); }, context.call);
+      [&](Connection& db) {
+        return db.execute_many("INSERT INTO notes(user, text) VALUES (:user, :text)", notes);
+      },
+      context.call);
   co_return added ? reply(201, json::object{{"added", *added}}) : failure(added.error());
 }
 
@@ -318,8 +331,8 @@ asio::awaitable<Response> App::search_notes(const Context& context) {
     args.add(copool::list(to_ids(query.at("ids"))));
   }
   sql += " ORDER BY id DESC LIMIT 20";
-  const Result<std::vector<Note>> found = co_await pool_.try_read(
-      [&](Connection& db) { return db.query_all<Note>(sql, args); }, context.call);
+  const Result<std::vector<Note>> found =
+      co_await pool_.try_read(copool::query_all<Note>(sql, args), context.call);
   co_return reply(200, found);
 }
 
@@ -336,22 +349,18 @@ asio::awaitable<Response> App::export_notes(const Context& context) {
 
 asio::awaitable<Response> App::get_note(const Context& context) {
   const Result<std::optional<Note>> note = co_await pool_.try_read(
-      [&](Connection& db) {
-        return db.query_optional<copool::ByName<Note>>(
-            "SELECT * FROM notes WHERE id = ? AND user = ?", to_id(context.id), context.user);
-      },
+      copool::query_optional<copool::ByName<Note>>("SELECT * FROM notes WHERE id = ? AND user = ?",
+                                                   to_id(context.id), context.user),
       context.call);
   if (!note) co_return failure(note.error());
   co_return *note ? reply(200, to_json(**note)) : refuse(404, "there is no such note");
 }
 
 asio::awaitable<Response> App::delete_note(const Context& context) {
-  const Result<std::int64_t> deleted = co_await pool_.try_write(
-      [&](Connection& db) {
-        return db.execute("DELETE FROM notes WHERE id = ? AND user = ?", to_id(context.id),
-                          context.user);
-      },
-      context.call);
+  const Result<std::int64_t> deleted =
+      co_await pool_.try_write(copool::execute("DELETE FROM notes WHERE id = ? AND user = ?",
+                                               to_id(context.id), context.user),
+                               context.call);
   if (!deleted) co_return failure(deleted.error());
   co_return *deleted > 0 ? Response{204} : refuse(404, "there is no such note");
 }
@@ -390,6 +399,12 @@ asio::awaitable<Response> App::show_metrics(const Context&) {
 
 asio::awaitable<Response> App::show_pools(const Context&) {
   co_return Response{200, copool::Registry::table(), "text/plain; charset=utf-8"};
+}
+
+asio::awaitable<Response> App::show_statements(const Context&) {
+  std::vector<copool::StatementStats> slowest = pool_.statements();  // from the most total time
+  if (slowest.size() > 20) slowest.resize(20);
+  co_return reply(200, to_json(slowest));
 }
 
 }  // namespace notes

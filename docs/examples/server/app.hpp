@@ -10,11 +10,18 @@ namespace notes {
 /// 32 random hex digits.
 std::string new_token();
 
+/// The options of the pool that the command line can set.
+struct DatabaseSettings {
+  std::size_t max_waiters = 10'000;
+  std::optional<std::uint64_t> full_scan_limit;
+  copool::Checkpoints checkpoints = copool::Checkpoints::Automatic;
+};
+
 /// The notes service: its database and its routes.
 class App {
  public:
   App(const asio::any_io_executor& executor, std::filesystem::path folder, std::string admin_token,
-      std::size_t max_waiters);
+      const DatabaseSettings& database);
 
   /// Opens and migrates the database. A damaged one is no reason not to start: it can be restored.
   asio::awaitable<copool::Result<void>> open();
@@ -51,6 +58,7 @@ class App {
   asio::awaitable<Response> stream_events(const Context& context);
   asio::awaitable<Response> show_metrics(const Context& context);
   asio::awaitable<Response> show_pools(const Context& context);
+  asio::awaitable<Response> show_statements(const Context& context);
 
   const std::filesystem::path folder_;
   const std::string admin_token_;

@@ -20,11 +20,13 @@ namespace {
 
 constexpr std::string_view usage = R"(Usage: ./dev serve [OPTIONS]
 
-  --data FOLDER      for the database and its snapshots (notes-data; ./dev puts it in build)
-  --address IP       to listen on (127.0.0.1)
-  --port N           0 for any that is free (8080)
-  --idle-ms N        how long a client may take over a request (30000)
-  --max-waiters N    calls that may wait for the database before others get 503 (10000)
+  --data FOLDER        for the database and its snapshots (notes-data; ./dev puts it in build)
+  --address IP         to listen on (127.0.0.1)
+  --port N             0 for any that is free (8080)
+  --idle-ms N          how long a client may take over a request (30000)
+  --max-waiters N      calls that may wait for the database before others get 503 (10000)
+  --full-scan-limit N  for tests: fails a statement that scans more rows without an index (none)
+  --checkpoints WHO    automatic, or external to run beside Litestream (automatic)
 
 The admin token is NOTES_ADMIN_TOKEN; without that, a new one is made and printed.
 )";
@@ -33,7 +35,7 @@ struct Settings {
   std::filesystem::path data = "notes-data";
   asio::ip::tcp::endpoint address{asio::ip::address_v4::loopback(), 8080};
   Limits limits;
-  std::size_t max_waiters = 10'000;
+  DatabaseSettings database;
   std::string admin_token = new_token();
   bool show_token = true;
 };
@@ -47,6 +49,12 @@ T number(const std::string& option, const std::string& text) {
                                          std::numeric_limits<T>::max(), text));
   }
   return value;
+}
+
+copool::Checkpoints checkpoints_by(const std::string& who) {
+  if (who == "automatic") return copool::Checkpoints::Automatic;
+  if (who == "external") return copool::Checkpoints::External;
+  throw std::runtime_error("--checkpoints needs automatic or external, not " + who);
 }
 
 Settings parse(std::span<char*> arguments) {
@@ -66,7 +74,11 @@ Settings parse(std::span<char*> arguments) {
     } else if (option == "--idle-ms") {
       settings.limits.idle = std::chrono::milliseconds(number<std::uint32_t>(option, value));
     } else if (option == "--max-waiters") {
-      settings.max_waiters = number<std::size_t>(option, value);
+      settings.database.max_waiters = number<std::size_t>(option, value);
+    } else if (option == "--full-scan-limit") {
+      settings.database.full_scan_limit = number<std::uint64_t>(option, value);
+    } else if (option == "--checkpoints") {
+      settings.database.checkpoints = checkpoints_by(value);
     } else {
       throw std::runtime_error("there is no option " + option + "; see --help");
     }
@@ -90,6 +102,7 @@ The data is in {2}. Try:
   curl -H "$ME" "$URL/notes?q=milk"
   curl -H "$ADMIN" -d '{{"label":"first"}}' $URL/snapshots
   curl -H "$ADMIN" $URL/pools
+  curl -H "$ADMIN" $URL/statements
   curl $URL/metrics
   curl -H "$ADMIN" -N $URL/events
 
@@ -134,6 +147,7 @@ void allow_more_connections() {
 
 int main(int argc, char** argv) {
   using namespace notes;
+  copool::tune_sqlite();
   const std::span arguments = std::span(argv, static_cast<std::size_t>(argc)).subspan(1);
   if (!arguments.empty() && arguments.back() == std::string_view("--help")) {
     fmt::print("{}", usage);
@@ -143,7 +157,7 @@ int main(int argc, char** argv) {
     const Settings settings = parse(arguments);
     allow_more_connections();
     asio::io_context io(1);
-    App app(io.get_executor(), settings.data, settings.admin_token, settings.max_waiters);
+    App app(io.get_executor(), settings.data, settings.admin_token, settings.database);
     asio::co_spawn(io, serve(settings, app), [](std::exception_ptr error) {
       if (error) std::rethrow_exception(error);
     });
