@@ -13,6 +13,16 @@ copool_bench_program(copool_bench
 copool_bench_program(copool_probe probes/main.cpp)
 add_dependencies(copool_bench copool_probe)
 
+set(server "")
+if(TARGET notes_server)
+  set(server $<TARGET_FILE:notes_server>)
+  add_dependencies(copool_bench notes_server)
+endif()
+target_compile_definitions(copool_bench PRIVATE COPOOL_BENCH_SERVER="${server}"
+  COPOOL_BENCH_SERVER_SCRIPT="${CMAKE_CURRENT_SOURCE_DIR}/server/run.sh")
+
+copool_bench_program(copool_count count/main.cpp)
+
 find_path(SOCI_INCLUDE_DIR soci/sqlite3/soci-sqlite3.h)
 find_library(SOCI_CORE_LIBRARY soci_core)
 find_library(SOCI_SQLITE3_LIBRARY soci_sqlite3)

@@ -2,6 +2,7 @@
 # The benchmark's optional peers: their Debian packages, and the builds that CMake does not do.
 # Sourced by ./dev, after third_party/debian.sh.
 
+load_packages=(curl wrk) # for the example server
 soci_packages=(libsoci-dev)
 rust_packages=(cargo rustc pkgconf librust-libc-dev librust-r2d2-dev librust-rusqlite-dev
   librust-tokio-dev)
@@ -9,6 +10,7 @@ go_packages=(golang-go gcc golang-github-mattn-go-sqlite3-dev)
 
 # With COPOOL_BENCH_PEERS=installed, the peers are those whose packages are already here.
 install_peers() {
+  need "${load_packages[@]}"
   [[ ${COPOOL_BENCH_PEERS:-} == installed ]] ||
     need "${soci_packages[@]}" "${rust_packages[@]}" "${go_packages[@]}"
 }

@@ -57,6 +57,7 @@ struct Plan {
   int write_percent = 0;
   int durable = 1;
   int batched = 0;
+  int tuned = 1;  ///< Whether SQLite's memory statistics are off, as after `tune_sqlite`.
   int readers = 1;
   int callers = 1;
   int loop_threads = 1;
@@ -104,6 +105,7 @@ struct Plan {
     visit("write_percent", plan.write_percent);
     visit("durable", plan.durable);
     visit("batched", plan.batched);
+    visit("tuned", plan.tuned);
     visit("readers", plan.readers);
     visit("callers", plan.callers);
     visit("loop_threads", plan.loop_threads);

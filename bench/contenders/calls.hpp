@@ -96,16 +96,18 @@ struct Phase {
   }
 
   Figures figures(const Tally& warm_up) {
-    return {{"calls", static_cast<double>(tally.calls)},
-            {"seconds", seconds},
-            {"cpu_seconds", cpu},
-            {"writes", static_cast<double>(warm_up.writes + tally.writes)},
-            {"key_sum", static_cast<double>(warm_up.key_sum + tally.key_sum)},
-            {"p50_us", percentile(latencies, 0.5) * 1e6},
-            {"p99_us", percentile(latencies, 0.99) * 1e6},
-            {"p999_us", percentile(latencies, 0.999) * 1e6},
-            {"lag_p99_us", percentile(lags, 0.99) * 1e6},
-            {"peak_kib", process_status("VmHWM")}};
+    return {
+        {"calls", static_cast<double>(tally.calls)},
+        {"seconds", seconds},
+        {"cpu_seconds", cpu},
+        {"writes", static_cast<double>(warm_up.writes + tally.writes)},
+        {"reads", static_cast<double>(warm_up.calls + tally.calls - warm_up.writes - tally.writes)},
+        {"key_sum", static_cast<double>(warm_up.key_sum + tally.key_sum)},
+        {"p50_us", percentile(latencies, 0.5) * 1e6},
+        {"p99_us", percentile(latencies, 0.99) * 1e6},
+        {"p999_us", percentile(latencies, 0.999) * 1e6},
+        {"lag_p99_us", percentile(lags, 0.99) * 1e6},
+        {"peak_kib", process_status("VmHWM")}};
   }
 };
 

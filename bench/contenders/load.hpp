@@ -210,7 +210,10 @@ Figures measure(const Plan& plan) {
   Loop loop(plan.loop_threads);
   Db db(loop, plan);
   const Phase warm_up = Load(loop, db, plan).run(std::min(plan.callers, 64), 0, plan.warm_up);
-  return Load(loop, db, plan).run(plan.callers, plan.rate, plan.seconds).figures(warm_up.tally);
+  Figures figures =
+      Load(loop, db, plan).run(plan.callers, plan.rate, plan.seconds).figures(warm_up.tally);
+  if constexpr (requires { db.counters(); }) figures.merge(db.counters());
+  return figures;
 }
 
 }  // namespace bench

@@ -100,8 +100,11 @@ int main(int argc, char** argv) {
   return child_main([&] {
     // SOCI cannot pass SQLITE_OPEN_NOMUTEX, which the others use; this has the same effect.
     sqlite_api::sqlite3_config(SQLITE_CONFIG_MULTITHREAD);
-    Figures figures = measure<TwoLanes<SociLane>>(Plan::from_arguments({argv + 1, argv + argc}));
+    const Plan plan = Plan::from_arguments({argv + 1, argv + argc});
+    if (plan.tuned != 0) sqlite_api::sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
+    Figures figures = measure<TwoLanes<SociLane>>(plan);
     figures["sqlite_version"] = sqlite_api::sqlite3_libversion_number();
+    figures["sqlite_peak_bytes"] = static_cast<double>(sqlite_api::sqlite3_memory_highwater(0));
     return figures;
   });
 }

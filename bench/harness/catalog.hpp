@@ -42,6 +42,10 @@ inline constexpr std::string_view writer_pragmas =
     "PRAGMA busy_timeout = 5000; PRAGMA foreign_keys = ON; PRAGMA cache_size = 500; "
     "PRAGMA synchronous = {}";
 
+/// The small database fits in each reader's cache. The large one fits only in the operating
+/// system's, and is cold when the harness keeps it out of that too.
+enum class Data : std::uint8_t { Small, Large, Cold };
+
 struct Workload {
   std::string_view name;
   std::string_view title;
@@ -51,6 +55,7 @@ struct Workload {
   bool durable = true;
   bool batched = false;
   bool beside_slow_read = false;
+  Data data = Data::Small;
 };
 
 inline constexpr std::array workloads{
@@ -68,9 +73,28 @@ inline constexpr std::array workloads{
              .write_percent = 100,
              .batched = true},
     Workload{.name = "slow", .title = "Point reads beside a slow read", .beside_slow_read = true},
+    Workload{.name = "point-large", .title = "Point reads, large database", .data = Data::Large},
+    Workload{.name = "point-cold", .title = "Point reads, cold file", .data = Data::Cold},
+    Workload{.name = "scan-cold",
+             .title = "100-row scans, cold file",
+             .read_sql = scan_sql,
+             .rows = 100,
+             .data = Data::Cold},
+    Workload{.name = "join-cold",
+             .title = "10-row joins, cold file",
+             .read_sql = join_sql,
+             .rows = 10,
+             .data = Data::Cold},
 };
 
-enum class Part : std::uint8_t { Subject, Baseline, Peer, Limit };
+enum class Part : std::uint8_t {
+  Statement,
+  Closure,
+  Peer,
+  BatchingPeer,
+  Direct,  ///< It blocks the event loop, so it is no peer.
+  Limit,   ///< It has neither a loop nor concurrent callers.
+};
 
 struct Contender {
   std::string_view name;
@@ -79,19 +103,54 @@ struct Contender {
   std::string_view program = {};  ///< Beside the harness; empty if it is built in.
   bool has_loop = true;
 
-  constexpr bool is_peer() const { return part == Part::Baseline || part == Part::Peer; }
+  constexpr bool is_copool() const { return part == Part::Statement || part == Part::Closure; }
+  constexpr bool is_peer() const { return part == Part::Peer || part == Part::BatchingPeer; }
+
+  /// False where it cannot do the work, or would only repeat another contender.
+  constexpr bool runs(const Workload& workload) const {
+    if (part == Part::BatchingPeer) return workload.write_percent > 0;
+    return part != Part::Limit || !workload.beside_slow_read;
+  }
 };
 
 inline constexpr std::array contenders{
-    Contender{"copool", "copool::DbPool with its default options", Part::Subject},
-    Contender{"asio-channel", "a channel of connections, co_spawn on a thread_pool",
-              Part::Baseline},
-    Contender{"asio-local", "a thread_pool with thread_local connections", Part::Baseline},
+    Contender{"copool-statement", "copool::DbPool with one-statement calls", Part::Statement},
+    Contender{"copool", "copool::DbPool with closures", Part::Closure},
+    Contender{"asio-channel", "a channel of connections, co_spawn on a thread_pool", Part::Peer},
+    Contender{"asio-local", "a thread_pool with thread_local connections", Part::Peer},
+    Contender{"asio-batch", "asio-local with a writer that batches by hand", Part::BatchingPeer},
     Contender{"soci", "SOCI's connection_pool on a thread_pool", Part::Peer, "peer_soci"},
     Contender{"rust", "tokio, r2d2 and rusqlite", Part::Peer, "peer_rust"},
     Contender{"go", "database/sql and go-sqlite3", Part::Peer, "peer_go", false},
+    Contender{"direct", "SQLite called directly on the event loop", Part::Direct},
     Contender{"bare", "SQLite on one thread, a transaction a call", Part::Limit, {}, false},
     Contender{"bare-1txn", "SQLite on one thread, all in one transaction", Part::Limit, {}, false},
+};
+
+/// A cell of the default run. It has one loop thread.
+struct PublishedCell {
+  std::string_view name;
+  std::string_view workload;
+  int callers = 0;
+  bool all_peers = false;
+  std::string_view contenders = "copool-statement,copool";  ///< Besides those peers.
+};
+
+inline constexpr std::array published_cells{
+    PublishedCell{"point-1", "point", 1, true, "copool-statement,copool,direct,bare-1txn"},
+    PublishedCell{"point-8", "point", 8, true, "copool-statement,copool,bare-1txn"},
+    PublishedCell{"point-64", "point", 64, true, "copool-statement,copool,direct,bare-1txn"},
+    PublishedCell{"point-1024", "point", 1024, true, "copool-statement,copool,bare-1txn"},
+    PublishedCell{"point-large-64", "point-large", 64, true},
+    PublishedCell{"point-cold-64", "point-cold", 64, false, "copool-statement,copool,direct"},
+    PublishedCell{"mixed-64", "mixed", 64, true},
+    PublishedCell{"write-1", "write", 1, true},
+    PublishedCell{"write-64", "write", 64, true},
+    PublishedCell{"batched-64", "batched", 64, false, "copool,asio-batch"},
+    PublishedCell{"scan-64", "scan", 64},
+    PublishedCell{"scan-cold-64", "scan-cold", 64},
+    PublishedCell{"join-64", "join", 64},
+    PublishedCell{"join-cold-64", "join-cold", 64},
 };
 
 /// A figure of copool's that has no peer.
@@ -102,6 +161,7 @@ struct Probe {
 };
 
 inline constexpr std::array probes{
+    Probe{"server", "the example server's read route, under wrk on loopback"},
     Probe{"allocations", "heap allocations a call"},
     Probe{"idle", "CPU used by an idle pool"},
     Probe{"waiters", "memory and time a call with 100,000 waiters"},

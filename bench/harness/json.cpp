@@ -38,8 +38,7 @@ json::object json_of_cell(const Cell& cell) {
     object["rate_from"] = cell.pacer->name;
   } else {
     object["callers"] = cell.callers;
-    object["to_fastest_peer"] = json_of(ratio(cell.copool(), cell.fastest_peer()));
-    object["to_faster_baseline"] = json_of(ratio(cell.copool(), cell.fastest_baseline()));
+    object["to_fastest_peer"] = json_of(ratio(cell.copool(), cell.fastest_peer()).median);
   }
   json::object by_name;
   for (const auto& series : cell.series) {
@@ -53,9 +52,12 @@ json::object json_of_cell(const Cell& cell) {
 
 json::object json_of_verdict(const Verdict& verdict) {
   return {{"what", verdict.what},
-          {"measured", json_of(verdict.measured)},
-          {"target", verdict.target},
-          {"met", verdict.met}};
+          {"against", verdict.against},
+          {"measured", json_of(verdict.measured.median)},
+          {"least", json_of(verdict.measured.least)},
+          {"most", json_of(verdict.measured.most)},
+          {"target", verdict.target.text()},
+          {"result", verdict.result()}};
 }
 
 }  // namespace
@@ -63,17 +65,16 @@ json::object json_of_verdict(const Verdict& verdict) {
 std::string to_json(const Results& results, const std::vector<Verdict>& verdicts) {
   json::object by_probe;
   for (const auto& [name, series] : results.probes) by_probe[name] = json_of(series);
-  const json::object document{
-      {"machine", results.machine},
-      {"sync_ms", json_of(results.sync_ms)},
-      {"seconds", json_of(results.seconds)},
-      {"stolen", json_of(results.stolen)},
-      {"not_run", json_array(results.not_run, [](const Contender* one) { return one->name; })},
-      {"failures", json_array(results.failures, std::identity())},
-      {"targets", json_array(verdicts, json_of_verdict)},
-      {"throughput", json_array(results.throughput, json_of_cell)},
-      {"latency", json_array(results.latency, json_of_cell)},
-      {"probes", by_probe}};
+  const json::object document{{"machine", results.machine},
+                              {"sync_ms", json_of(results.sync_ms)},
+                              {"seconds", json_of(results.seconds)},
+                              {"stolen", json_of(results.stolen)},
+                              {"not_run", json_array(results.not_run, std::identity())},
+                              {"failures", json_array(results.failures, std::identity())},
+                              {"targets", json_array(verdicts, json_of_verdict)},
+                              {"throughput", json_array(results.throughput, json_of_cell)},
+                              {"latency", json_array(results.latency, json_of_cell)},
+                              {"probes", by_probe}};
   return json::serialize(document) + '\n';
 }
 

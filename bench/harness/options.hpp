@@ -9,19 +9,26 @@ namespace bench {
 
 namespace fs = std::filesystem;
 
+/// A cell to measure, and who runs in it.
+struct Selection {
+  const Workload* workload = nullptr;
+  int callers = 0;
+  int loop_threads = 1;
+  std::vector<const Contender*> contenders;
+};
+
 /// The defaults are for a whole run in about nine minutes on two cores.
 struct Options {
-  std::vector<const Contender*> contenders;
-  std::vector<const Workload*> workloads;
+  std::vector<Selection> cells;
   std::vector<const Probe*> probes;
-  std::vector<int> callers = {1, 8, 64, 1024};
-  std::vector<int> loop_threads = {1, 2};
   std::vector<int> pool_sizes = {1, 2, 4, 8};
   int readers = 3;
-  int repeats = 3;
-  double duration = 0.15;
-  double latency_duration = 0.4;
+  int repeats = 5;
+  double duration = 1;
+  double latency_duration = 0;
   double rate = 0;
+  int large_items = 5'000'000;
+  bool tuned = true;
   int snapshot_mb = 1024;
   bool in_process = false;
   fs::path database;

@@ -1,42 +1,31 @@
 #pragma once
 
+#include "estimate.hpp"
 #include "harness/options.hpp"
 #include "plan.hpp"
 
-#include <algorithm>
-#include <cmath>
 #include <memory>
 
 namespace bench {
 
-/// The repeats of one contender in one cell, or of one probe.
+/// The rounds of one contender in one cell, or of one probe.
 struct Series {
   const Contender* contender = nullptr;
   int readers = 0;
   std::vector<Figures> runs;
 
-  std::vector<double> sorted(const std::string& figure) const {
+  /// Over the rounds that have this figure.
+  Estimate estimate(const std::string& figure) const {
     std::vector<double> values;
-    values.reserve(runs.size());
-    for (const Figures& run : runs) values.push_back(run.at(figure));
-    std::ranges::sort(values);
-    return values;
+    for (const Figures& run : runs) {
+      if (run.contains(figure)) values.push_back(run.at(figure));
+    }
+    return Estimate(std::move(values));
   }
 
-  /// NaN, which meets no target, if every run failed.
-  double median(const std::string& figure) const {
-    const std::vector<double> values = sorted(figure);
-    if (values.empty()) return NAN;
-    return (values[(values.size() - 1) / 2] + values[values.size() / 2]) / 2;
-  }
-
-  double throughput() const { return median("per_second"); }
-
-  /// Half the range of the throughput, as a fraction of its median.
-  double spread() const {
-    const std::vector<double> values = sorted("per_second");
-    return values.empty() ? NAN : (values.back() - values.front()) / 2 / throughput();
-  }
+  double median(const std::string& figure) const { return estimate(figure).median; }
+  Estimate rate() const { return estimate("per_second"); }
+  double throughput() const { return rate().median; }
 };
 
 struct Cell {
@@ -57,15 +46,24 @@ struct Cell {
     }
     return best;
   }
-  const Series* of(const Contender* contender) const {
-    return fastest([&](const Contender& other) { return &other == contender; });
+  const Series* of(Part part) const {
+    return fastest([&](const Contender& other) { return other.part == part; });
   }
-  const Series* copool() const { return of(&contenders.front()); }
+  const Series* named(std::string_view name) const {
+    return fastest([&](const Contender& other) { return other.name == name; });
+  }
   const Series* fastest_peer() const {
     return fastest([](const Contender& other) { return other.is_peer(); });
   }
-  const Series* fastest_baseline() const {
-    return fastest([](const Contender& other) { return other.part == Part::Baseline; });
+  /// One-statement calls if they ran, and otherwise closures.
+  const Series* copool() const {
+    return of(Part::Statement) != nullptr ? of(Part::Statement) : of(Part::Closure);
+  }
+
+  /// Such as "Point reads, 64 callers".
+  std::string title() const {
+    return fmt::format("{}, {} caller{}{}", workload->title, callers, callers == 1 ? "" : "s",
+                       loop_threads == 1 ? "" : fmt::format(", {} loop threads", loop_threads));
   }
 };
 
@@ -73,53 +71,32 @@ struct Results {
   std::string machine;
   double sync_ms = 0;
   double seconds = 0;
-  double stolen = 0;  ///< The fraction of the cores' time that a hypervisor took.
-  std::vector<const Contender*> ran;
-  std::vector<const Contender*> not_run;
+  double stolen = 0;    ///< The fraction of the cores' time that a hypervisor took.
+  double large_mb = 0;  ///< 0 if no cell needed the large database.
+  std::vector<std::string> not_run;
   std::vector<Cell> throughput;
   std::vector<Cell> latency;
   std::map<std::string_view, Series> probes;
   std::vector<std::string> failures;
-
-  const Cell* find(std::string_view workload, int callers, int loop_threads) const {
-    const auto found = std::ranges::find_if(throughput, [&](const Cell& cell) {
-      return cell.workload->name == workload && cell.callers == callers &&
-             cell.loop_threads == loop_threads;
-    });
-    return found == throughput.end() ? nullptr : &*found;
-  }
-
-  /// The cell that stands for each workload: 64 callers, or the most, on the fewest loop threads.
-  std::vector<const Cell*> headline(const Options& options) const {
-    const int callers =
-        std::ranges::binary_search(options.callers, 64) ? 64 : options.callers.back();
-    std::vector<const Cell*> cells;
-    cells.reserve(options.workloads.size());
-    for (const Workload* workload : options.workloads) {
-      cells.push_back(find(workload->name, callers, options.loop_threads.front()));
-    }
-    return cells;
-  }
 };
 
-/// copool's throughput over another's; NaN if either is missing.
-inline double ratio(const Series* copool, const Series* other) {
-  return copool != nullptr && other != nullptr ? copool->throughput() / other->throughput() : NAN;
-}
-
-/// Three significant digits, such as "4.31k".
-inline std::string compact(double value) {
-  const bool millions = value >= 999'500;
-  const bool thousands = value >= 999.5;
-  const double scaled = value / (millions ? 1e6 : thousands ? 1e3 : 1);
-  const int decimals = scaled >= 99.95 ? 0 : scaled >= 9.995 ? 1 : 2;
-  return fmt::format("{:.{}f}{}", scaled, decimals, millions ? "M" : thousands ? "k" : "");
+/// One throughput over another, taken within each round, so that a slow minute hits both alike.
+inline Estimate ratio(const Series* ours, const Series* other) {
+  if (ours == nullptr || other == nullptr) return {};
+  std::vector<double> ratios;
+  for (const Figures& left : ours->runs) {
+    for (const Figures& right : other->runs) {
+      if (left.at("round") != right.at("round")) continue;
+      ratios.push_back(left.at("per_second") / right.at("per_second"));
+    }
+  }
+  return Estimate(std::move(ratios));
 }
 
 /// Measures all that `options` select, and shows progress on stderr.
 Results run_suite(const Options& options);
 
-/// Prints the tables, and writes the JSON and the chart to `options.output`.
+/// Prints the tables, and writes the Markdown, the JSON and the chart to `options.output`.
 void report(const Options& options, const Results& results);
 
 }  // namespace bench

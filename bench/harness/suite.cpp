@@ -2,40 +2,18 @@
 
 #include "child.hpp"
 #include "contenders/built_in.hpp"
+#include "harness/large_database.hpp"
+#include "harness/machine.hpp"
+#include "harness/progress.hpp"
 #include "harness/results.hpp"
 #include "harness/site.hpp"
 
-#include <sys/utsname.h>
-
 #include <sstream>
-#include <thread>
 
 namespace bench {
 namespace {
 
 volatile std::sig_atomic_t interrupted = 0;
-
-std::string describe_machine() {
-  std::ifstream info("/proc/cpuinfo");
-  std::string cpu = "unknown CPU";
-  for (std::string line; std::getline(info, line);) {
-    if (line.starts_with("model name")) cpu = line.substr(line.find(':') + 2);
-  }
-  utsname system{};
-  uname(&system);
-  return fmt::format("{} cores of {}, {} {}, SQLite {}, {}", std::thread::hardware_concurrency(),
-                     cpu, system.sysname, system.release, sqlite3_libversion(), __VERSION__);
-}
-
-/// The time for which a hypervisor has kept the cores from this machine, summed over them.
-double stolen_seconds() {
-  std::ifstream stat("/proc/stat");
-  std::string label;
-  stat >> label;
-  double ticks = 0;
-  for (int column = 0; column < 8; ++column) stat >> ticks;
-  return ticks / static_cast<double>(sysconf(_SC_CLK_TCK));
-}
 
 /// A line that is not a figure, such as one that copool logged, is passed on.
 Figures parse_figures(const std::string& output) {
@@ -53,9 +31,33 @@ Figures parse_figures(const std::string& output) {
   return figures;
 }
 
+/// Throws unless the contender had the same SQLite as the harness, with the same setting.
+void check_sqlite(const Figures& run, const Plan& plan) {
+  if (run.at("sqlite_version") != sqlite3_libversion_number()) {
+    fail("it uses another SQLite, {}", run.at("sqlite_version"));
+  }
+  if (plan.tuned != 0 && run.at("sqlite_peak_bytes") != 0) {
+    fail("SQLite's memory statistics were still on");
+  }
+}
+
+void add_derived_figures(Figures& run, const Contender& contender) {
+  run["per_second"] = run.at("calls") / run.at("seconds");
+  run["cpu_us_per_call"] = run.at("cpu_seconds") / run.at("calls") * 1e6;
+  run["peak_mb"] = run.at("peak_kib") / 1024;
+  if (contender.part != Part::Limit) run["lag_p99_ms"] = run.at("lag_p99_us") / 1000;
+  if (run.contains("inline_reads") && run.at("reads") > 0) {
+    run["inline_percent"] = run.at("inline_reads") / run.at("reads") * 100;
+  }
+  if (run.contains("commits") && run.at("commits") > 0) {
+    run["writes_per_commit"] = run.at("writes") / run.at("commits");
+  }
+}
+
 /// One contender in one cell.
 struct Job {
   Plan plan;
+  Data data;
   std::string label;
   std::shared_ptr<Series> series;
 };
@@ -68,15 +70,12 @@ class Suite {
     const double stolen_before = stolen_seconds();
     results_.machine = describe_machine();
     results_.sync_ms = site_.sync_ms();
-    for (const Contender* contender : options_.contenders) {
-      const bool built = contender->program.empty() || fs::exists(beside(contender->program));
-      (built ? results_.ran : results_.not_run).push_back(contender);
-    }
+    make_large_database();
     measure_throughput();
     if (options_.latency_duration > 0) measure_latency();
     run_probes();
-    if (terminal_) fmt::print(stderr, "\r\33[K");
-    results_.seconds = seconds_since(start_);
+    progress_.finish();
+    results_.seconds = progress_.seconds();
     results_.stolen =
         (stolen_seconds() - stolen_before) / results_.seconds / std::thread::hardware_concurrency();
     return std::move(results_);
@@ -87,25 +86,40 @@ class Suite {
     return options_.program.parent_path() / program;
   }
 
+  void make_large_database() {
+    const auto is_small = [](const Selection& cell) { return cell.workload->data == Data::Small; };
+    if (std::ranges::all_of(options_.cells, is_small)) return;
+    large_.emplace(site_.scratch() + "/large.db", options_.large_items);
+    results_.large_mb = large_->megabytes();
+    can_be_cold_ = large_->can_be_cold();
+  }
+
+  void note_not_run(std::string what) {
+    if (std::ranges::count(results_.not_run, what) == 0)
+      results_.not_run.push_back(std::move(what));
+  }
+
   Plan plan_for(const Contender& contender, const Cell& cell, double seconds) const {
     const Workload& work = *cell.workload;
+    const bool small = work.data == Data::Small;
     return {.contender = std::string(contender.name),
-            .database = site_.file(),
+            .database = small ? site_.file() : large_->file(),
             .read_sql = std::string(work.read_sql),
             .slow_sql = std::string(work.beside_slow_read ? slow_sql : ""),
             .write_sql = std::string(write_sql),
             .reader_pragmas = std::string(reader_pragmas),
             .writer_pragmas = fmt::format(writer_pragmas, work.durable ? "FULL" : "NORMAL"),
-            .keys = item_count - work.rows + 1,
+            .keys = (small ? item_count : options_.large_items) - work.rows + 1,
             .rows = work.rows,
             .write_percent = work.write_percent,
             .durable = work.durable,
-            .batched = work.batched && contender.part == Part::Subject,
-            .readers = contender.part == Part::Subject ? options_.readers : 1,
+            .batched = work.batched && contender.part == Part::Closure,
+            .tuned = options_.tuned,
+            .readers = contender.is_copool() ? options_.readers : 1,
             .callers = contender.part == Part::Limit ? 1 : cell.callers,
             .loop_threads = contender.has_loop ? cell.loop_threads : 0,
             .rate = cell.rate,
-            .warm_up = std::min(seconds / 5, 0.5),
+            .warm_up = std::min(seconds / 5, 0.1),
             .seconds = seconds};
   }
 
@@ -113,11 +127,11 @@ class Suite {
   static void enter(std::vector<Job>& jobs, Cell& cell, const Contender& contender, Plan plan) {
     const std::vector<std::string> arguments = plan.to_arguments();
     auto job = std::ranges::find_if(jobs, [&](const Job& other) {
-      return other.series->contender == &contender && other.plan.to_arguments() == arguments;
+      return other.data == cell.workload->data && other.plan.to_arguments() == arguments;
     });
     if (job == jobs.end()) {
       const int readers = plan.readers;
-      job = jobs.insert(job, {std::move(plan),
+      job = jobs.insert(job, {std::move(plan), cell.workload->data,
                               fmt::format("{} {} callers={} loop-threads={}", contender.name,
                                           cell.workload->name, cell.callers, cell.loop_threads),
                               std::make_shared<Series>(&contender, readers)});
@@ -127,22 +141,29 @@ class Suite {
 
   void measure_throughput() {
     std::vector<Job> jobs;
-    for (const Workload* workload : options_.workloads) {
-      for (const int loop_threads : options_.loop_threads) {
-        for (const int callers : options_.callers) {
-          Cell& cell = results_.throughput.emplace_back(workload, callers, loop_threads);
-          for (const Contender* contender : results_.ran) {
-            if (contender->part == Part::Limit && workload->beside_slow_read) continue;
-            enter(jobs, cell, *contender, plan_for(*contender, cell, options_.duration));
-          }
+    for (const Selection& chosen : options_.cells) {
+      const Workload& workload = *chosen.workload;
+      if (workload.data == Data::Cold && !can_be_cold_) {
+        note_not_run(fmt::format("{}, since this file system keeps files in memory; try --database",
+                                 workload.name));
+        continue;
+      }
+      Cell& cell = results_.throughput.emplace_back(&workload, chosen.callers, chosen.loop_threads);
+      for (const Contender* contender : chosen.contenders) {
+        if (!contender->program.empty() && !fs::exists(beside(contender->program))) {
+          note_not_run(
+              fmt::format("{}, whose toolchain was missing at the build", contender->name));
+        } else if (contender->runs(workload)) {
+          enter(jobs, cell, *contender, plan_for(*contender, cell, options_.duration));
         }
       }
     }
     const auto of_peer = [](const Job& job) { return job.series->contender->is_peer(); };
-    begin_stage("pool sizes", static_cast<std::size_t>(std::ranges::count_if(jobs, of_peer)));
+    progress_.begin_stage("pool sizes",
+                          static_cast<std::size_t>(std::ranges::count_if(jobs, of_peer)));
     for (Job& job : jobs) {
       if (!of_peer(job)) continue;
-      step(job.label);
+      progress_.step(job.label);
       job.series->readers = job.plan.readers = best_size(job);
     }
     repeat("throughput", jobs);
@@ -161,8 +182,8 @@ class Suite {
       for (auto& [score, size] : scores) {
         Job trial = job;
         trial.plan.readers = size;
-        trial.plan.seconds /= 2;
-        trial.plan.warm_up /= 2;
+        trial.plan.seconds = std::max(job.plan.seconds / 8, std::min(job.plan.seconds / 2, 0.1));
+        trial.plan.warm_up = trial.plan.seconds / 5;
         if (const auto figures = measure(trial)) score += figures->at("per_second");
       }
       std::ranges::sort(scores, std::greater());
@@ -185,7 +206,8 @@ class Suite {
 
   void measure_latency() {
     std::vector<Job> jobs;
-    for (const Workload* workload : options_.workloads) {
+    for (const Workload& each : workloads) {
+      const Workload* workload = &each;
       const auto [peak, pacer] = peak_of(workload);
       if (peak == nullptr) continue;
       const double rate = options_.rate > 0 ? options_.rate : std::ceil(pacer->throughput() / 2);
@@ -203,7 +225,7 @@ class Suite {
         if (series->contender->part == Part::Limit) continue;
         Plan plan = plan_for(*series->contender, cell, options_.latency_duration);
         plan.readers = series->readers;
-        plan.warm_up = std::min(options_.duration / 5, 0.5);
+        plan.warm_up = std::min(options_.duration / 5, 0.1);
         enter(jobs, cell, *series->contender, std::move(plan));
       }
     }
@@ -213,11 +235,14 @@ class Suite {
   /// A round runs every job once, so that the contenders of a cell are measured side by side and
   /// its repeats far apart. Every other round runs backwards.
   void repeat(std::string_view stage, std::vector<Job>& jobs) {
-    begin_stage(stage, jobs.size() * static_cast<std::size_t>(options_.repeats));
+    progress_.begin_stage(stage, jobs.size() * static_cast<std::size_t>(options_.repeats));
     for (int round = 0; round < options_.repeats; ++round) {
       for (const Job& job : jobs) {
-        step(job.label);
-        if (auto figures = measure(job)) job.series->runs.push_back(std::move(*figures));
+        progress_.step(job.label);
+        if (auto figures = measure(job)) {
+          (*figures)["round"] = round;
+          job.series->runs.push_back(std::move(*figures));
+        }
       }
       std::ranges::reverse(jobs);
     }
@@ -225,14 +250,12 @@ class Suite {
 
   std::optional<Figures> measure(const Job& job) {
     auto measured = attempt(job.label, [&] {
+      if (job.data == Data::Large) large_->warm();
+      const std::jthread evictor = job.data == Data::Cold ? large_->keep_cold() : std::jthread();
       Figures figures = launch(job);
       site_.check_writes(figures);
-      if (!job.series->contender->program.empty() &&
-          figures.at("sqlite_version") != sqlite3_libversion_number()) {
-        fail("it uses another SQLite, {}", figures.at("sqlite_version"));
-      }
-      figures["per_second"] = figures.at("calls") / figures.at("seconds");
-      figures["cpu_us_per_call"] = figures.at("cpu_seconds") / figures.at("calls") * 1e6;
+      check_sqlite(figures, job.plan);
+      add_derived_figures(figures, *job.series->contender);
       return figures;
     });
     site_.reset();
@@ -251,6 +274,19 @@ class Suite {
     return parse_figures(run_child(std::move(command), 60 + 20 * job.plan.seconds));
   }
 
+  std::vector<std::string> probe_command(const std::string& name) const {
+    if (name == "server") {
+      return {COPOOL_BENCH_SERVER_SCRIPT, COPOOL_BENCH_SERVER, site_.scratch(),
+              fmt::format("{:.0f}", std::ceil(options_.duration))};
+    }
+    return {beside("copool_probe"),
+            name,
+            site_.file(),
+            site_.scratch(),
+            fmt::to_string(options_.duration),
+            fmt::to_string(options_.snapshot_mb)};
+  }
+
   void run_probes() {
     std::vector<std::string_view> names;
     for (int round = 0; round < options_.repeats; ++round) {
@@ -258,15 +294,13 @@ class Suite {
         if (round % probe->every == 0) names.push_back(probe->name);
       }
     }
-    begin_stage("probes", names.size());
+    progress_.begin_stage("probes", names.size());
     for (const std::string_view name : names) {
       const std::string label(name);
-      step(label);
+      progress_.step(label);
       auto figures = attempt(label, [&] {
         return parse_figures(
-            run_child({beside("copool_probe"), label, site_.file(), site_.scratch(),
-                       fmt::to_string(options_.duration), fmt::to_string(options_.snapshot_mb)},
-                      300 + 20 * options_.duration + options_.snapshot_mb));
+            run_child(probe_command(label), 300 + 20 * options_.duration + options_.snapshot_mb));
       });
       if (figures) results_.probes[name].runs.push_back(std::move(*figures));
       site_.reset();
@@ -286,32 +320,12 @@ class Suite {
     return figures;
   }
 
-  void begin_stage(std::string_view name, std::size_t steps) {
-    stage_ = name;
-    steps_ = steps;
-    step_ = 0;
-  }
-
-  /// On a terminal, one line that changes; in a log, ten lines a stage.
-  void step(const std::string& label) {
-    const std::string line = fmt::format("[{:3.0f} s] {} {}/{}: {}", seconds_since(start_), stage_,
-                                         step_ + 1, steps_, label);
-    if (terminal_) {
-      fmt::print(stderr, "\r\33[K{}", line);
-    } else if (step_ % (steps_ / 10 + 1) == 0) {
-      fmt::print(stderr, "{}\n", line);
-    }
-    ++step_;
-  }
-
   const Options& options_;
-  const Clock::time_point start_ = Clock::now();
-  const bool terminal_ = isatty(STDERR_FILENO) != 0;
+  Progress progress_;
   Site site_;
+  std::optional<LargeDatabase> large_;
+  bool can_be_cold_ = false;
   Results results_;
-  std::string_view stage_;
-  std::size_t steps_ = 0;
-  std::size_t step_ = 0;
 };
 
 }  // namespace

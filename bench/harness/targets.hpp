@@ -8,105 +8,102 @@ namespace bench {
 
 struct Verdict {
   std::string what;
-  double measured = 0;
-  std::string target;
-  bool met = false;
+  std::string against;  ///< The contender below the line, if the figure is a ratio of throughputs.
+  Estimate measured;
+  Target target;
+
+  std::string_view result() const { return target.judge(measured); }
 };
 
-inline Verdict at_least(std::string what, double measured, double bound) {
-  return {std::move(what), measured, fmt::format("at least {}", bound), measured >= bound};
-}
-inline Verdict at_most(std::string what, double measured, double bound) {
-  return {std::move(what), measured, fmt::format("at most {}", bound), measured <= bound};
-}
-inline Verdict under(std::string what, double measured, double bound) {
-  return {std::move(what), measured, fmt::format("under {}", bound), measured < bound};
-}
+/// Of the contenders that fit, the fastest counts.
+enum class Against : std::uint8_t { AnyPeer, UnbatchedPeer, BatchingPeer, OneTransaction, Closure };
 
-inline std::string describe(const Cell& cell) {
-  return fmt::format("{}, callers {}, loop threads {}", cell.workload->name, cell.callers,
-                     cell.loop_threads);
-}
+/// The least throughput of one-statement calls on one loop thread, as a multiple of another's.
+struct RatioTarget {
+  std::string_view workload;
+  int callers;  ///< 0 for any number.
+  Against against;
+  double bound;
+};
 
-/// The least ratio to the fastest peer.
-inline double peer_target(const Cell& cell) {
-  const std::string_view name = cell.workload->name;
-  if (cell.callers == 64) {
-    if (name == "point" || name == "mixed") return 4;
-    if (name == "write") return 6;
-    if (name == "batched") return 20;
+inline constexpr std::array ratio_targets{
+    RatioTarget{"point", 1, Against::AnyPeer, 6},
+    RatioTarget{"point", 8, Against::AnyPeer, 3},
+    RatioTarget{"point", 64, Against::AnyPeer, 3},
+    RatioTarget{"point", 1024, Against::AnyPeer, 2},
+    RatioTarget{"point", 0, Against::OneTransaction, 0.7},
+    RatioTarget{"mixed", 64, Against::UnbatchedPeer, 4},
+    RatioTarget{"write", 64, Against::UnbatchedPeer, 20},
+    RatioTarget{"write", 64, Against::BatchingPeer, 1},
+    RatioTarget{"write", 1, Against::AnyPeer, 0.9},
+    RatioTarget{"scan", 0, Against::Closure, 0.95},
+    RatioTarget{"scan-cold", 0, Against::Closure, 0.95},
+    RatioTarget{"join", 0, Against::Closure, 0.95},
+    RatioTarget{"join-cold", 0, Against::Closure, 0.95},
+};
+
+inline const Series* opponent(const Cell& cell, Against against) {
+  switch (against) {
+    case Against::AnyPeer: return cell.fastest_peer();
+    case Against::UnbatchedPeer: return cell.of(Part::Peer);
+    case Against::BatchingPeer: return cell.of(Part::BatchingPeer);
+    case Against::OneTransaction: return cell.named("bare-1txn");
+    case Against::Closure: return cell.of(Part::Closure);
   }
-  return cell.callers == 1 && cell.workload->write_percent == 0 ? 1.2 : 0.95;
+  return nullptr;
 }
 
-/// One for each throughput cell in which a peer ran beside copool.
-inline std::vector<Verdict> cell_verdicts(const Results& results) {
+inline void judge_ratios(const Cell& cell, std::vector<Verdict>& verdicts) {
+  for (const RatioTarget& target : ratio_targets) {
+    const Series* other = opponent(cell, target.against);
+    if (other == nullptr || cell.loop_threads != 1 || target.workload != cell.workload->name ||
+        (target.callers != 0 && target.callers != cell.callers)) {
+      continue;
+    }
+    verdicts.emplace_back(cell.title(), std::string(other->contender->name),
+                          ratio(cell.of(Part::Statement), other), at_least(target.bound));
+  }
+}
+
+inline void judge_probe(std::string_view name, const Series& probe,
+                        std::vector<Verdict>& verdicts) {
+  const auto add = [&](const std::string& what, const std::string& figure, Target target) {
+    verdicts.emplace_back(what, "", probe.estimate(figure), target);
+  };
+  if (name == "allocations") {
+    for (const std::string verb : {"read", "write", "batched"}) {
+      // The aim is 2, but calls in flight at the ends of the count blur the second decimal.
+      add(fmt::format("Heap allocations by the pool, {} closure", verb), verb, under(2.05));
+    }
+  } else if (name == "idle") {
+    add("Idle: % of a core", "cpu_percent", under(0.01));
+    add("Idle: wake-ups", "wake_ups", at_most(0));
+  } else if (name == "waiters") {
+    add("100,000 waiters: bytes each", "bytes", under(1000));
+    add("100,000 waiters: time a call over that at 1,000", "ratio", at_most(2));
+  } else if (name == "databases") {
+    add("1,000 databases: further threads", "extra_threads", at_most(0));
+  } else if (name == "migrations") {
+    add("500 applied migrations: ms to open", "open_ms", under(50));
+  } else if (name == "snapshot") {
+    add("Snapshot: time over the shell's", "ratio", at_most(2));
+    add("Snapshot: extra MB of memory", "extra_mb", under(64));
+    add("Snapshot: failed writes", "failed_writes", at_most(0));
+  }
+}
+
+/// One for each target for which the run has figures.
+inline std::vector<Verdict> judge(const Results& results) {
   std::vector<Verdict> verdicts;
+  for (const Cell& cell : results.throughput) judge_ratios(cell, verdicts);
   for (const Cell& cell : results.throughput) {
-    const double measured = ratio(cell.copool(), cell.fastest_peer());
-    if (std::isnan(measured)) continue;
-    verdicts.push_back(
-        at_least(describe(cell) + ": times the fastest peer", measured, peer_target(cell)));
-  }
-  return verdicts;
-}
-
-inline void judge_probes(const Results& results, std::vector<Verdict>& verdicts) {
-  for (const auto& [name, probe] : results.probes) {
-    const auto worst = [&](const std::string& figure) { return probe.sorted(figure).back(); };
-    if (name == "allocations") {
-      for (const std::string verb : {"read", "write", "batched"}) {
-        // Calls in flight at the ends of the count blur the second decimal.
-        verdicts.push_back(at_most(fmt::format("heap allocations by the pool, {} call", verb),
-                                   std::round(probe.median(verb) * 10) / 10, 2));
-      }
-    } else if (name == "idle") {
-      verdicts.push_back(under("idle: % of a core", probe.median("cpu_percent"), 0.01));
-      verdicts.push_back(at_most("idle: wake-ups", probe.median("wake_ups"), 0));
-    } else if (name == "waiters") {
-      verdicts.push_back(under("100,000 waiters: bytes each", probe.median("bytes"), 1000));
-      verdicts.push_back(
-          at_most("100,000 waiters: time a call over that at 1,000", probe.median("ratio"), 2));
-    } else if (name == "databases") {
-      verdicts.push_back(at_most("1,000 databases: further threads", worst("extra_threads"), 0));
-    } else if (name == "migrations") {
-      verdicts.push_back(under("500 applied migrations: ms to open", probe.median("open_ms"), 50));
-    } else if (name == "snapshot") {
-      const std::string what = fmt::format("snapshot of {:.0f} MB: ", probe.median("megabytes"));
-      verdicts.push_back(at_most(what + "time over the shell's", probe.median("ratio"), 2));
-      verdicts.push_back(under(what + "extra MB of memory", worst("extra_mb"), 64));
-      verdicts.push_back(at_most(what + "failed writes", worst("failed_writes"), 0));
+    if (const Series* ours = cell.of(Part::Statement)) {
+      verdicts.emplace_back(cell.title() + ": p99 loop lag in ms", "", ours->estimate("lag_p99_ms"),
+                            under(1));
     }
   }
-}
-
-/// All the other targets for which the run has figures.
-inline std::vector<Verdict> other_verdicts(const Results& results) {
-  std::vector<Verdict> verdicts;
-  for (const Cell& cell : results.throughput) {
-    const bool writes = cell.workload->name == "write";
-    if (!writes && cell.workload->name != "point") continue;
-    if (cell.callers == 1 || cell.callers == 64) {
-      verdicts.push_back(at_least(describe(cell) + ": times the faster Asio baseline",
-                                  ratio(cell.copool(), cell.fastest_baseline()),
-                                  cell.callers == 1 ? 0.9 : (writes ? 5 : 3)));
-    }
-    const Cell* normal = results.find("write-normal", cell.callers, cell.loop_threads);
-    if (writes && cell.callers == 64 && normal != nullptr) {
-      const double measured = ratio(cell.copool(), normal->fastest_peer());
-      verdicts.push_back({describe(cell) + ": times the fastest peer's write-normal", measured,
-                          "over 1", measured > 1});
-    }
-  }
-  for (const Cell& cell : results.latency) {
-    const Series* pacer = cell.of(cell.pacer);
-    if (cell.copool() == nullptr || pacer == nullptr || !cell.pacer->is_peer()) continue;
-    verdicts.push_back(at_most(fmt::format("{} at {} a second: p99 over {}'s", cell.workload->name,
-                                           compact(cell.rate), cell.pacer->name),
-                               cell.copool()->median("p99_us") / pacer->median("p99_us"), 1));
-  }
-  judge_probes(results, verdicts);
-  std::erase_if(verdicts, [](const Verdict& verdict) { return std::isnan(verdict.measured); });
+  for (const auto& [name, probe] : results.probes) judge_probe(name, probe, verdicts);
+  std::erase_if(verdicts, [](const Verdict& verdict) { return verdict.measured.rounds == 0; });
   return verdicts;
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "table.hpp"
 #include "timing.hpp"
 
 #include <copool/postgres.hpp>
@@ -35,13 +36,13 @@ inline double time_commands(PGconn* connection, std::string_view commands) {
 inline void time_clean_up(const std::string& server) {
   const std::unique_ptr<PGconn, void (*)(PGconn*)> connection(PQconnectdb(server.c_str()),
                                                               PQfinish);
-  fmt::print("{:<46}{:>8}\n", "Clean-up", "µs");
+  std::vector<Line> lines{{"Statement", "µs"}};
   for (const char* command : {"SELECT pg_catalog.pg_advisory_unlock_all()", "DISCARD SEQUENCES",
                               "RESET ROLE", "RESET ALL", "SET extra_float_digits = 3", "CLOSE ALL",
                               "UNLISTEN *", "DISCARD TEMP", "RESET SESSION AUTHORIZATION"}) {
-    fmt::print("{:<46}{:>8.1f}\n", command, time_commands(connection.get(), command));
+    lines.push_back({command, compact(time_commands(connection.get(), command))});
   }
-  fmt::print("\n");
+  print_now(table("Statements that clear a session", lines));
 }
 
 }  // namespace bench

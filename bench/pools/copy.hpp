@@ -1,5 +1,6 @@
 #pragma once
 
+#include "table.hpp"
 #include "timing.hpp"
 
 #include <copool/postgres.hpp>
@@ -82,12 +83,11 @@ inline void compare_copy(const std::string& server) {
         if (!output.contains(fmt::format("COPY {}", count))) throw std::runtime_error(output);
         return count * 1000 / std::stod(output.substr(output.find("Time: ")).substr(6));
       });
-  fmt::print(
-      "copy_in {:.0f} rows a second, psql's \\copy {:.0f}: ratio {:.2f}, with {:.1f} MB more "
-      "memory\n\n",
-      ours, peer, ours / peer, status_megabytes("VmHWM:") - before);
+  print_now(table("### Bulk loading",
+                  {{"Rows a second", "copool", "psql's `\\copy`", "Ratio", "Extra memory in MB"},
+                   {"`copy_in`", compact(ours), compact(peer), compact(ours / peer),
+                    compact(status_megabytes("VmHWM:") - before)}}));
   renew_table();
-  std::fflush(stdout);
 }
 
 }  // namespace bench

@@ -61,7 +61,8 @@ inline double by_name_ratio(copool::Connection& db) {
   return ratios[ratios.size() / 2];
 }
 
-inline void compare_rows_on_sqlite(const std::vector<Reading>& rows) {
+/// Adds a line to the table, and returns the result of `by_name_ratio`.
+inline double compare_rows_on_sqlite(const std::vector<Reading>& rows, std::vector<Line>& lines) {
   // NOLINTNEXTLINE(concurrency-mt-unsafe): nothing sets any
   const std::filesystem::path folder = std::getenv("COPOOL_PG_DIR");
   asio::io_context io;
@@ -86,15 +87,14 @@ inline void compare_rows_on_sqlite(const std::vector<Reading>& rows) {
         return Seconds(Clock::now() - start).count();
       });
   const auto count = static_cast<double>(rows.size());
-  fmt::print("SQLite: execute_many {:.0f} rows a second, a C loop {:.0f}: ratio {:.2f}\n",
-             count / ours, count / peer, peer / ours);
-  time_write(io, pool, [](copool::Connection& db) {
-    fmt::print("SQLite: a 100-row scan by name takes {:.3f} times as long as by position\n",
-               by_name_ratio(db));
-  });
+  lines.push_back({"SQLite", compact(count / ours), "a loop in the C API", compact(count / peer),
+                   compact(peer / ours)});
+  double by_name = 0;
+  time_write(io, pool, [&](copool::Connection& db) { by_name = by_name_ratio(db); });
+  return by_name;
 }
 
-inline void compare_rows_on_postgres(const std::string& server, const std::vector<Reading>& rows) {
+inline Line compare_rows_on_postgres(const std::string& server, const std::vector<Reading>& rows) {
   asio::io_context io;
   const copool::PgPool pool(io.get_executor(),
                             {.primary = server, .slow_call = copool::no_timeout});
@@ -112,16 +112,20 @@ inline void compare_rows_on_postgres(const std::string& server, const std::vecto
           for (const Reading& row : few) db.execute(insert_reading, row.id, row.sensor, row.value);
         });
       });
-  fmt::print(
-      "PostgreSQL: execute_many {:.0f} rows a second, a loop of execute {:.0f}: ratio {:.2f}\n",
-      ours, peer, ours / peer);
+  return {"PostgreSQL", compact(ours), "a loop of `execute`", compact(peer), compact(ours / peer)};
 }
 
 inline void compare_rows(const std::string& server) {
   const std::vector<Reading> rows = million_readings();
-  compare_rows_on_sqlite(rows);
-  std::fflush(stdout);
-  compare_rows_on_postgres(server, rows);
+  std::vector<Line> lines{
+      {"Rows a second", "`execute_many`", "Compared with", "Its rate", "Ratio"}};
+  const double by_name = compare_rows_on_sqlite(rows, lines);
+  lines.push_back(compare_rows_on_postgres(server, rows));
+  print_now(table("## Bulk writes and rows by name", lines));
+  fmt::print(
+      "\nOn SQLite, a 100-row scan into `ByName<T>` takes {:.2f} times as long as one by "
+      "position.\n",
+      by_name);
 }
 
 }  // namespace bench

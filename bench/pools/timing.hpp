@@ -1,5 +1,7 @@
 #pragma once
 
+#include "estimate.hpp"
+
 #include <copool/core/error.hpp>
 
 #include <algorithm>
@@ -21,6 +23,11 @@ template <class T>
 T must(copool::Result<T> result) {
   if (!result) throw copool::SqlError(result.error());
   if constexpr (!std::is_void_v<T>) return std::move(*result);
+}
+
+inline void print_now(const std::string& text) {
+  fmt::print("{}", text);
+  std::fflush(stdout);
 }
 
 /// Runs `copies` of a coroutine until all have ended, and gives the seconds that took.

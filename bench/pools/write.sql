@@ -1,4 +1,4 @@
--- The same statements as `transfer` in main.cpp: TPC-B at scale 10.
+-- The same statements as `transfer` in pgbench.hpp: TPC-B at scale 10.
 \set account random(1, 1000000)
 \set teller random(1, 100)
 \set branch random(1, 10)

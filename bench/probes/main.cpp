@@ -347,7 +347,7 @@ Figures run_probe(const std::vector<std::string>& arguments) {
   const std::string& file = arguments[1];
   fs::current_path(arguments[2]);
   if (name == "allocations") return allocations(file);
-  if (name == "idle") return idle(file, 5 * std::stod(arguments[3]));
+  if (name == "idle") return idle(file, std::stod(arguments[3]));
   if (name == "waiters") return waiters(file);
   if (name == "databases") return databases();
   if (name == "migrations") return migrations();

@@ -28,7 +28,7 @@ func must[T any](value T, err error) T {
 
 type plan struct {
 	database, readSQL, slowSQL, writeSQL, readerPragmas, writerPragmas string
-	keys, rows, writePercent, readers, callers                         int
+	keys, rows, writePercent, readers, callers, tuned                  int
 	rate, warmUp, seconds                                              float64
 }
 
@@ -54,6 +54,7 @@ func planFromArguments() *plan {
 		writePercent:  int(number("write_percent")),
 		readers:       int(number("readers")),
 		callers:       int(number("callers")),
+		tuned:         int(number("tuned")),
 		rate:          number("rate"),
 		warmUp:        number("warm_up"),
 		seconds:       number("seconds"),
@@ -215,6 +216,9 @@ func main() {
 	// With a heap this small, the default would collect far more often than a real server does.
 	debug.SetGCPercent(400)
 	p := planFromArguments()
+	if p.tuned != 0 {
+		tuneSQLite()
+	}
 	db := openDatabase(p)
 
 	warmUp := run(p, db, int(math.Min(float64(p.callers), 64)), 0, p.warmUp)
@@ -231,4 +235,5 @@ func main() {
 	fmt.Println("lag_p99_us", percentileMicros(ph.lags, 0.99))
 	fmt.Println("peak_kib", peakKiB())
 	fmt.Println("sqlite_version", version)
+	fmt.Println("sqlite_peak_bytes", sqlitePeakBytes())
 }

@@ -3,6 +3,7 @@
 mod db;
 
 use db::{Db, Rows};
+use rusqlite::ffi;
 use std::collections::HashMap;
 use std::fs::File;
 use std::os::unix::io::{AsRawFd, FromRawFd};
@@ -22,6 +23,7 @@ pub struct Plan {
     keys: u32,
     rows: usize,
     write_percent: u64,
+    tuned: bool,
     readers: usize,
     callers: u64,
     loop_threads: usize,
@@ -51,6 +53,7 @@ impl Plan {
             keys: number("keys") as u32,
             rows: number("rows") as usize,
             write_percent: number("write_percent") as u64,
+            tuned: number("tuned") != 0.0,
             readers: number("readers") as usize,
             callers: number("callers") as u64,
             loop_threads: number("loop_threads") as usize,
@@ -249,6 +252,10 @@ fn peak_kib() -> String {
 
 fn main() {
     let plan = leak(Plan::from_arguments());
+    if plan.tuned {
+        // SAFETY: no other thread exists yet, and this option takes one int.
+        unsafe { ffi::sqlite3_config(ffi::SQLITE_CONFIG_MEMSTATUS, 0) };
+    }
     let db = leak(Db::open(plan));
     let runtime = match plan.loop_threads {
         1 => Builder::new_current_thread().enable_io().build(),
@@ -276,4 +283,7 @@ fn main() {
     println!("lag_p99_us {}", percentile_us(&mut phase.lags, 0.99));
     println!("peak_kib {}", peak_kib());
     println!("sqlite_version {}", rusqlite::version_number());
+    // SAFETY: it only reads a counter.
+    let sqlite_peak_bytes = unsafe { ffi::sqlite3_memory_highwater(0) };
+    println!("sqlite_peak_bytes {sqlite_peak_bytes}");
 }
