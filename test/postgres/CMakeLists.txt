@@ -8,8 +8,10 @@ copool_test_program(postgres
   connect_test.cpp
   copy_test.cpp
   listen_test.cpp
+  one_statement_test.cpp
   pooler_test.cpp
-  settings_test.cpp)
+  settings_test.cpp
+  statistics_test.cpp)
 target_link_libraries(postgres_test PRIVATE copool::postgres)
 
 # One entry, so that all the tests share one cluster. GTEST_FILTER picks among them.

@@ -112,6 +112,21 @@ StatementKind classify_definition(Lexer& lexer) {
   return token.empty() ? StatementKind::Other : StatementKind::Standalone;
 }
 
+/// The usual words before a parenthesis. Any other is taken for a function of the user's.
+bool is_keyword_or_built_in(std::string_view word) {
+  constexpr std::string_view words =
+      " select from join lateral on using where having by and or not in any all exists as values"
+      " over filter group distinct union except intersect when then else between like ilike limit"
+      " offset array row materialized cast extract coalesce nullif greatest least numeric varchar"
+      " count sum avg min max bool_and bool_or string_agg array_agg json_agg jsonb_agg"
+      " row_number rank dense_rank lag lead lower upper length char_length concat concat_ws trim"
+      " substring substr replace split_part position left right abs round floor ceil random"
+      " now age date_trunc date_part to_char to_timestamp unnest generate_series array_length"
+      " cardinality to_json to_jsonb row_to_json json_build_object jsonb_build_object"
+      " to_tsvector to_tsquery plainto_tsquery websearch_to_tsquery ts_rank ";
+  return words.contains(' ' + to_lower(word) + ' ');
+}
+
 /// For the rest of a SET statement.
 bool sets_transaction_mode(Lexer& lexer) {
   std::string_view name = lexer.next();
@@ -154,13 +169,7 @@ bool may_notify(std::string_view sql) {
   if (is_any(previous, {"NOTIFY", "DO", "EXECUTE"})) return true;
   for (std::string_view token; !(token = lexer.next()).empty(); previous = token) {
     if (token != "(" || (!is_word_character(previous[0]) && previous[0] != '"')) continue;
-    // The usual words before a parenthesis. Any other is taken for a function of the user's.
-    if (!is_any(previous, {"SELECT", "FROM", "JOIN",   "ON",    "USING",    "WHERE",  "AND",
-                           "OR",     "NOT",  "IN",     "ANY",   "ALL",      "EXISTS", "AS",
-                           "VALUES", "OVER", "FILTER", "CAST",  "COALESCE", "COUNT",  "SUM",
-                           "AVG",    "MIN",  "MAX",    "LOWER", "UPPER",    "NOW"})) {
-      return true;
-    }
+    if (!is_keyword_or_built_in(previous)) return true;
   }
   return false;
 }
