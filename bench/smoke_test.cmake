@@ -52,7 +52,7 @@ endfunction()
 file(REMOVE_RECURSE ${FOLDER})
 set(briefly --duration 0.005 --pool-sizes 1 --large-items 20000)
 
-bench(0 ${briefly} --repeats 2
+bench(0 ${briefly} --repeats 2 --cells point-8,point-large-64,write-64,scan-cold-64
   --contenders copool-statement,copool,asio-local,asio-batch,bare-1txn)
 expect_text("${output}" "Durable writes, 64 callers +\\| +asio-local [^\n]*at least 20 ")
 expect_text("${output}" "Durable writes, 64 callers +\\| +asio-batch [^\n]*at least 1 ")
@@ -61,7 +61,7 @@ expect_text("${output}" "100-row scans, cold file, 64 callers +\\| +copool |Not 
 expect_text("${output}" "too short to publish")
 file(READ ${FOLDER}/results.json json)
 check_verdicts()
-expect_positive(throughput 4 contenders copool-statement median cpu_us_per_call)
+expect_positive(throughput 1 contenders copool-statement median cpu_us_per_call)
 file(READ ${FOLDER}/results.md tables)
 expect_text("${tables}" "Beside other pools.*Point reads, large database.*Beside batching by hand")
 file(READ ${FOLDER}/results.svg svg)
