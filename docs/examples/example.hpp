@@ -1,4 +1,4 @@
-// What storage.cpp and manual.cpp share: a folder to work in, and a way to stop at an error.
+// What the examples of the manual share: a folder to work in, and a way to stop at an error.
 #pragma once
 
 #include <copool/copool.hpp>

@@ -24,11 +24,11 @@ struct User {
 int count_users(Connection& db) { return db.query_one<int>("SELECT count(*) FROM users"); }
 
 void add_user(Connection& db, std::string_view name) {
-  db.execute("INSERT INTO users(name) VALUES (?)", name);
+  db.execute("INSERT INTO users(name) VALUES ($1)", name);
 }
 
 void bind_parameters(Connection& db) {
-  db.execute("INSERT INTO users(name, email) VALUES (?, ?)", "Ada", std::nullopt);
+  db.execute("INSERT INTO users(name, email) VALUES ($1, $2)", "Ada", std::nullopt);
   db.execute("UPDATE users SET credit = :credit WHERE name = :name", copool::named("name", "Ada"),
              copool::named("credit", Money{500}));
 }
@@ -36,7 +36,7 @@ void bind_parameters(Connection& db) {
 void read_rows(Connection& db) {
   const auto total = db.query_one<int>("SELECT count(*) FROM users");
   const auto ada =
-      db.query_optional<User>("SELECT name, credit, email FROM users WHERE name = ?", "Ada");
+      db.query_optional<User>("SELECT name, credit, email FROM users WHERE name = $1", "Ada");
   const auto names = db.query_all<std::tuple<int, std::string>>("SELECT rowid, name FROM users");
   expect(total == 1 && names.size() == 1, "there is one user");
   expect(ada && ada->credit.cents == 500 && !ada->email, "she has credit and no email");
@@ -49,8 +49,8 @@ void read_rows(Connection& db) {
 void welcome(Connection& db, std::string_view name) {
   try {
     db.savepoint([&] {
-      db.execute("INSERT INTO outbox VALUES ('Welcome, ' || ?)", name);
-      db.execute("INSERT INTO users(name) VALUES (?)", name);
+      db.execute("INSERT INTO outbox VALUES ('Welcome, ' || $1)", name);
+      db.execute("INSERT INTO users(name) VALUES ($1)", name);
     });
   } catch (const copool::SqlError& failure) {
     // The name is taken. The greeting is undone, and the transaction goes on.
@@ -67,23 +67,6 @@ asio::awaitable<void> queries(copool::DbPool pool) {
     return db.query_one<int>("SELECT count(*) FROM outbox");
   }));
   expect(greetings == 1, "only the new user is greeted");
-}
-
-enum class Refusal : std::uint8_t { NoFunds };
-
-std::expected<void, Refusal> spend(Connection& db) {
-  const auto left = db.query_one<int>(
-      "UPDATE users SET credit = credit - 900 WHERE name = 'Ada' RETURNING credit");
-  if (left < 0) return std::unexpected(Refusal::NoFunds);
-  return {};
-}
-
-asio::awaitable<void> own_errors(copool::DbPool pool) {
-  const Result<std::expected<void, Refusal>> spent = co_await pool.try_write(spend);
-  if (spent && !*spent) std::cout << "refused, and nothing was written\n";
-  const int credit = must(co_await pool.try_read(
-      [](Connection& db) { return db.query_one<int>("SELECT max(credit) FROM users"); }));
-  expect(!must(spent) && credit == 500, "the refused payment was rolled back");
 }
 
 asio::awaitable<void> rebuild_a_parent_table(copool::DbPool pool) {
@@ -107,8 +90,8 @@ asio::awaitable<void> calls(copool::DbPool pool) {
       co_await pool.try_write(vacuum, {.timeout = copool::no_timeout, .transaction = false});
   must(shrunk);
 
-  pool.async_write([](Connection& db) { add_user(db, "Alan"); },
-                   [](const Result<void>& added) {
+  pool.async_write(copool::execute("INSERT INTO users(name) VALUES ($1)", "Alan"),
+                   [](const Result<std::int64_t>& added) {
                      if (!added) std::cerr << added.error() << '\n';
                    });
   // Writes start in arrival order, so this one sees it.
@@ -139,7 +122,7 @@ asio::awaitable<void> closures_for_gcc_12(copool::DbPool pool) {
 
 asio::awaitable<void> cache(copool::DbPool pool) {
   const auto load = [](Connection& db, const std::string& name) {
-    return db.query_optional<Money>("SELECT credit FROM users WHERE name = ?", name);
+    return db.query_optional<Money>("SELECT credit FROM users WHERE name = $1", name);
   };
   const copool::ReadCache<std::string, std::optional<Money>> credits(pool, load, {.capacity = 500});
 
@@ -187,7 +170,6 @@ asio::awaitable<void> example(fs::path folder) {
         "CREATE TABLE outbox(message TEXT)");
   }));
   co_await queries(pool);
-  co_await own_errors(pool);
   co_await rebuild_a_parent_table(pool);
   co_await calls(pool);
   co_await closures_for_gcc_12(pool);

@@ -1,8 +1,10 @@
-// The snippets of queries.md about lists, times, names and bulk writes, with checks of what they
-// do.
+// The code of the guides to queries and types, with checks of what it does.
 #include "example.hpp"
 
+#include <span>
+
 using copool::Connection;
+using copool::Result;
 
 enum class Plan : std::uint8_t { Free, Paid };
 
@@ -17,6 +19,19 @@ struct Account {
 struct Team {
   std::int64_t id;
   std::string title;
+};
+
+enum class Role : std::uint8_t { Member, Admin };
+
+template <>
+struct copool::ValueTraits<::Role> {
+  using Stored = std::string;
+  static Stored to_sql(::Role role) { return role == ::Role::Admin ? "admin" : "member"; }
+  static ::Role from_sql(const Stored& text) {
+    if (text == "admin") return ::Role::Admin;
+    if (text == "member") return ::Role::Member;
+    throw std::invalid_argument("there is no such role");
+  }
 };
 
 void write_accounts(Connection& db) {
@@ -63,6 +78,56 @@ void read_accounts(Connection& db) {
   for (std::size_t i = 0; i < row.size(); ++i) std::cout << row.name(i) << '\n';
   const auto title = row.get<std::string>("title");
   expect(title == "Engines", "a column is found by its name");
+
+  expect(db.query_one<std::string>("SELECT $1", Role::Admin) == "admin", "a role is bound as text");
+  expect(db.query_one<Role>("SELECT 'member'") == Role::Member, "a role is read from text");
+}
+
+asio::awaitable<Result<void>> import_teams(copool::DbPool pool, std::span<const Team> teams) {
+  while (!teams.empty()) {
+    const std::span<const Team> batch = teams.first(std::min<std::size_t>(teams.size(), 1000));
+    const Result<void> stored = co_await pool.try_write([&](Connection& db) {
+      db.execute_many("INSERT INTO teams VALUES (:id, :title) ON CONFLICT DO NOTHING", batch);
+    });
+    if (!stored) co_return stored;
+    teams = teams.subspan(batch.size());
+  }
+  co_return Result<void>();
+}
+
+struct Page {
+  std::vector<Team> teams;
+  std::optional<std::int64_t> next;  // the `after` of the next page, if there is one
+};
+
+asio::awaitable<Result<Page>> page_of_teams(copool::DbPool pool, std::int64_t after) {
+  constexpr std::size_t page_size = 50;
+  Result<std::vector<Team>> rows = co_await pool.try_read(copool::query_all<Team>(
+      "SELECT id, title FROM teams WHERE id > $1 ORDER BY id LIMIT $2", after, page_size + 1));
+  if (!rows) co_return std::unexpected(rows.error());
+
+  Page page{std::move(*rows), std::nullopt};
+  if (page.teams.size() > page_size) {
+    page.teams.pop_back();
+    page.next = page.teams.back().id;
+  }
+  co_return page;
+}
+
+asio::awaitable<void> import_and_page(copool::DbPool pool) {
+  std::vector<Team> teams;
+  teams.reserve(2500);
+  for (int id = 1; id <= 2500; ++id) teams.emplace_back(id, "imported");
+  must(co_await import_teams(pool, teams));
+
+  std::size_t pages = 0;
+  std::size_t seen = 0;
+  for (std::optional<std::int64_t> after = 0; after; ++pages) {
+    const Page page = must(co_await page_of_teams(pool, *after));
+    seen += page.teams.size();
+    after = page.next;
+  }
+  expect(pages == 50 && seen == 2500, "each imported team is on one page, and no page is empty");
 }
 
 asio::awaitable<void> example(fs::path folder) {
@@ -71,6 +136,7 @@ asio::awaitable<void> example(fs::path folder) {
   must(co_await pool.open(folder / "app.db"));
   must(co_await pool.try_write(write_accounts));
   must(co_await pool.try_read(read_accounts));
+  co_await import_and_page(pool);
   must(co_await pool.close());
 }
 

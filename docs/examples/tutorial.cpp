@@ -44,9 +44,9 @@ copool::DbPoolOptions library_options() {
 asio::awaitable<void> add_books(DbPool pool) {
   const std::string title = "Middlemarch";
   const Result<std::int64_t> id = co_await pool.try_write([&](Connection& db) {
-    db.execute("INSERT INTO books(title, copies) VALUES (?, ?)", "Beowulf", 3);
-    db.execute("INSERT INTO books(title, year) VALUES (?, ?)", title, 1871);
-    return db.last_insert_rowid();
+    db.execute("INSERT INTO books(title, copies) VALUES ($1, $2)", "Beowulf", 3);
+    return db.query_one<std::int64_t>("INSERT INTO books(title, year) VALUES ($1, $2) RETURNING id",
+                                      title, 1871);
   });
   check(must(id) == 2, "two books are on disk");
 }
@@ -57,45 +57,39 @@ struct Book {
   std::optional<int> year;
 };
 
-std::vector<Book> all_books(Connection& db) {
-  return db.query_all<Book>("SELECT id, title, year FROM books ORDER BY title");
-}
-
 asio::awaitable<void> list_books(DbPool pool) {
-  const std::vector<Book> books = must(co_await pool.try_read(all_books));
+  const std::vector<Book> books = must(co_await pool.try_read(
+      copool::query_all<Book>("SELECT id, title, year FROM books ORDER BY title")));
   for (const Book& book : books) std::cout << book.id << ' ' << book.title << '\n';
   check(books.size() == 2 && !books[0].year && books[1].year == 1871, "one book has no year");
 }
 
 asio::awaitable<void> add_a_duplicate(DbPool pool) {
   const Result<void> added = co_await pool.try_write([](Connection& db) {
-    db.execute("INSERT INTO books(title) VALUES (?)", "Emma");
-    db.execute("INSERT INTO books(title) VALUES (?)", "Beowulf");  // throws copool::SqlError
+    db.execute("INSERT INTO books(title) VALUES ($1)", "Emma");
+    db.execute("INSERT INTO books(title) VALUES ($1)", "Beowulf");  // throws copool::SqlError
   });
   check(!added && added.error().kind() == DbError::Sql, "the write failed");
-  check(added.error().sqlite_code() == SQLITE_CONSTRAINT_UNIQUE, "the title was taken");
+  check(added.error().cause() == DbError::Cause::Unique, "the title was taken");
 
-  const std::optional<int> emma = must(co_await pool.try_read([](Connection& db) {
-    return db.query_optional<int>("SELECT id FROM books WHERE title = ?", "Emma");
-  }));
+  const std::optional<int> emma = must(co_await pool.try_read(
+      copool::query_optional<int>("SELECT id FROM books WHERE title = $1", "Emma")));
   check(!emma, "the first insert was undone too");
 }
 
 asio::awaitable<Result<void>> lend(DbPool pool, std::int64_t book, std::string member) {
   co_return co_await pool.try_write([&](Connection& db) -> Result<void> {
-    const int copies = db.query_one<int>("SELECT copies FROM books WHERE id = ?", book);
-    const int lent = db.query_one<int>("SELECT count(*) FROM loans WHERE book = ?", book);
+    const int copies = db.query_one<int>("SELECT copies FROM books WHERE id = $1", book);
+    const int lent = db.query_one<int>("SELECT count(*) FROM loans WHERE book = $1", book);
     if (lent >= copies) return std::unexpected(DbError(DbError::Other, "every copy is out"));
-    db.execute("INSERT INTO loans VALUES (?, ?)", book, member);
+    db.execute("INSERT INTO loans VALUES ($1, $2)", book, member);
     return {};
   });
 }
 
 asio::awaitable<void> count_for_ever(DbPool pool) {
-  const auto endless = [](Connection& db) {
-    return db.query_one<std::int64_t>(
-        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT max(i) FROM n");
-  };
+  const auto endless = copool::query_one<std::int64_t>(
+      "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT max(i) FROM n");
   const Result<std::int64_t> last = co_await pool.try_read(endless, {.timeout = 50ms});
   check(!last && last.error().kind() == DbError::Timeout, "the endless query was stopped");
 }
@@ -116,8 +110,9 @@ asio::awaitable<void> undo_a_mistake(DbPool pool, fs::path folder) {
       [](Connection& db) { db.execute_script("DELETE FROM loans; DELETE FROM books"); }));
 
   must(co_await snapshots.restore(before.id));
-  const std::vector<Book> books = must(co_await pool.try_read(all_books));
-  check(books.size() == 2, "the books are back");
+  const std::int64_t books =
+      must(co_await pool.try_read(copool::query_one<std::int64_t>("SELECT count(*) FROM books")));
+  check(books == 2, "the books are back");
 }
 
 asio::awaitable<void> run(DbPool pool, fs::path folder) {

@@ -1,4 +1,4 @@
-"""Checks the manual against the code: its C++ blocks, its links, and the reference's coverage.
+"""Checks the manual against the code: its C++ blocks, its links, and the reference.
 
 Usage: python3 test/docs/docs_test.py [Manual | Checks]
 """
@@ -8,10 +8,11 @@ import tempfile
 import textwrap
 import unittest
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote
+
+from declarations import Declaration, public_declarations
 
 ROOT = Path(__file__).resolve().parents[2]
 CODE_SPAN = re.compile(r"`[^`]+`")
@@ -28,11 +29,14 @@ class Block:
     language: str
     lines: list[str] = field(default_factory=list)
 
+    def is_cpp(self) -> bool:
+        return self.language in {"cpp", "c++", "cxx", "cc", "hpp"}
+
 
 class Page:
     """A Markdown file, as its fenced blocks and the numbered lines outside them."""
 
-    def __init__(self, path: Path):
+    def __init__(self, path: Path) -> None:
         self.path = path
         self.blocks: list[Block] = []
         self.prose: list[tuple[int, str]] = []
@@ -66,7 +70,11 @@ def pages(root: Path) -> list[Page]:
     return [Page(path) for path in [root / "README.md", *sorted(root.glob("docs/**/*.md"))]]
 
 
-# Every C++ block is an excerpt of a file that is compiled.
+def is_reference(page: Page) -> bool:
+    return page.path.parent.name == "reference"
+
+
+# Every C++ block of a guide is an excerpt of a file that is compiled.
 
 
 def compiled_files(root: Path) -> list[Path]:
@@ -104,9 +112,9 @@ def stray_code(root: Path) -> list[str]:
     return [
         f"{page.path.relative_to(root)}:{block.number}: not an excerpt of a compiled file"
         for page in pages(root)
+        if not is_reference(page)
         for block in page.blocks
-        if block.language in {"cpp", "c++", "cxx", "cc", "hpp"}
-        and not any(is_excerpt(block.lines, source) for source in sources)
+        if block.is_cpp() and not any(is_excerpt(block.lines, source) for source in sources)
     ]
 
 
@@ -133,143 +141,80 @@ def broken_links(root: Path) -> list[str]:
     return faults
 
 
-# Every public name is in the reference.
-
-NOT_CODE = re.compile(r"""//.*|/\*[\s\S]*?\*/|"(?:\\.|[^"\\])*"|(?<!\w)'\\?.'|^ *#.*""", re.M)
-OPERATOR = r"operator(?: bool|\(\)|\[\]|[-+*/<>=!&|]+)"
-NAME = re.compile(rf"{OPERATOR}|\w+")
+# The C++ blocks of the reference declare exactly what the headers do.
 
 
-def without_nested(pattern: str, text: str) -> str:
-    count = 1
-    while count:
-        text, count = re.subn(pattern, " ", text)
-    return text
-
-
-def skip_group(tokens: Iterator[str], opening: str, closing: str) -> None:
-    depth = 1
-    while depth:
-        token = next(tokens)
-        depth += (token == opening) - (token == closing)
-
-
-def declared_name(head: str) -> str | None:
-    """What a declaration declares. `head` has nothing between its parentheses."""
-    if re.search(r"\b(friend|static_assert)\b|~|^\s*,|^\s*(class|struct) \w+$", head):
-        return None
-    if operator := re.search(OPERATOR, head):
-        return None if operator[0] == "operator=" else operator[0]
-    head = without_nested(r"<[^<>]*>", head)
-    name = re.search(r"(\w+)\s*(\(|=|$)", head)
-    return name[1] if name else None
-
-
-def scan(tokens: Iterator[str], scope: tuple[str, ...], public: bool) -> Iterator[tuple[str, ...]]:
-    """The qualified names that are declared, and not private, up to the scope's closing brace."""
-    head = ""
-    for token in tokens:
-        if token == "}":
-            return
-        if token == "(":
-            skip_group(tokens, "(", ")")
-            head += "()"
-            continue
-        if token not in {"{", ";"}:
-            head += token
-            continue
-
-        *before, head = re.split(r"\b(public|protected|private):(?!:)", head)
-        public = before[-1] == "public" if before else public
-        head = re.sub(r"\[\[.*?\]\]", "", head).strip()
-        opened = re.match(
-            r"(?:template\s+)?(namespace|class|struct|enum(?: class)?)\s+(\w+(?:::\w+)*)",
-            without_nested(r"<[^<>]*>", head),
-        )
-        if token == "{" and opened and public:
-            kind, inner = opened[1], (*scope, *opened[2].split("::"))
-            if kind != "namespace":
-                yield inner
-            if kind.startswith("enum"):
-                body = "".join(iter(tokens.__next__, "}"))
-                yield from ((*inner, name) for name in re.findall(r"(?:^|,)\s*(\w+)", body))
-            else:
-                yield from scan(tokens, inner, public=kind != "class")
-        else:
-            name = declared_name(head)
-            if public and name and name not in scope[-1:]:
-                yield (*scope, name)
-            if token == "{":
-                skip_group(tokens, "{", "}")
-        head = ""
-
-
-def public_names(root: Path) -> set[tuple[str, ...]]:
+def in_headers(root: Path) -> list[Declaration]:
     """By namespace and not by folder, since a header in detail/ may declare a public type."""
-    names = set()
-    for header in root.glob("include/copool/**/*.hpp"):
-        tokens = iter(re.split(r"([{}();])", NOT_CODE.sub(" ", read(header))))
-        for name in scan(tokens, (), public=True):
-            if name[0] == "copool" and "detail" not in name:
-                names.add(name[1:])
-    return names
+    headers = sorted(root.glob("include/copool/**/*.hpp"))
+    return [one for header in headers for one in public_declarations(read(header))]
 
 
-def documented_names(root: Path) -> set[tuple[str, ...]]:
-    """Each name in a heading or a code span, alone and paired with each type that may own it.
-
-    An owner is named in a heading above it or on its own line, so that the `name` of one options
-    struct does not pass for that of another.
-    """
-    found: set[tuple[str, ...]] = set()
-    for path in root.glob("docs/reference/*.md"):
-        titles: dict[int, list[str]] = {}
-        for _, line in Page(path).prose:
-            if heading := HEADING.match(line):
-                names = NAME.findall(heading[2])
-                level = len(heading[1])
-                titles = {above: titles[above] for above in titles if above < level}
-                titles[level] = names
-            else:
-                names = NAME.findall(" ".join(CODE_SPAN.findall(line)))
-            owners = set(names).union(*titles.values())
-            found.update((name,) for name in names)
-            found.update((owner, name) for owner in owners for name in names)
-    return found
+def reference_blocks(root: Path) -> list[str]:
+    blocks = [block for page in pages(root) if is_reference(page) for block in page.blocks]
+    return ["\n".join(block.lines) for block in blocks if block.is_cpp()]
 
 
-def missing_names(root: Path) -> list[str]:
-    documented = documented_names(root)
+def wrong_declarations(root: Path) -> list[str]:
+    real = in_headers(root)
+    code = "\n".join(["namespace copool {", *reference_blocks(root), "}"])
+    shown = public_declarations(code)
+    faults = [f"the reference lacks {one}" for one in real if one not in shown]
+    faults += [f"no header has {one}" for one in shown if one not in real]
+    if faults:
+        return faults
+
+    def fields(declarations: list[Declaration], scope: tuple[str, ...]) -> list[Declaration]:
+        return [one for one in declarations if one.ordered and one.scope == scope]
+
     return [
-        f"{'::'.join(name)} is not in docs/reference"
-        for name in sorted(public_names(root))
-        if (name if len(name) == 1 else (name[0], name[-1])) not in documented
+        f"the fields of {'::'.join(scope)} are not in the header's order"
+        for scope in sorted({one.scope for one in real})
+        if fields(real, scope) != fields(shown, scope)
+    ]
+
+
+def missing_errors(root: Path) -> list[str]:
+    """A function that returns a Result has an "Errors:" line in the comment above its group."""
+    return [
+        f"the reference gives no errors for {function[1]}"
+        for block in reference_blocks(root)
+        for group in block.split("\n\n")
+        if not re.search(r"(?m)^///.*\bErrors: \S", group)
+        for function in re.finditer(r"(?m)^[\w:<]*Result(?:Of)?<.*> (\w+)\(", group)
     ]
 
 
 class Manual(unittest.TestCase):
-    def expect_none(self, faults: list[str]):
+    def expect_none(self, faults: list[str]) -> None:
         if faults:
             self.fail("\n" + "\n".join(faults))
 
-    def test_code_is_compiled(self):
+    def test_code_is_compiled(self) -> None:
         self.expect_none(stray_code(ROOT))
 
-    def test_links_work(self):
+    def test_links_work(self) -> None:
         self.expect_none(broken_links(ROOT))
 
-    def test_reference_is_complete(self):
-        self.expect_none(missing_names(ROOT))
+    def test_the_reference_matches_the_headers(self) -> None:
+        self.expect_none(wrong_declarations(ROOT))
 
-    def test_the_version_is_the_projects(self):
+    def test_each_operation_lists_its_errors(self) -> None:
+        self.expect_none(missing_errors(ROOT))
+
+    def test_the_version_is_the_projects(self) -> None:
         version = re.findall(r"project\(copool VERSION (\S+)", read(ROOT / "CMakeLists.txt"))
         text = "".join(read(page.path) for page in pages(ROOT))
         self.assertEqual(set(re.findall(r"\bcopool/(\d[\d.]*\d)", text)), set(version))
 
-    def test_the_scan_understands_the_headers(self):
-        names = {"::".join(name) for name in public_names(ROOT)}
-        some = {"DbPool::try_read", "DbError::Kind::Other", "Hooks::on_create", "ReadCacheOptions"}
-        self.assertLessEqual(some, names)
+    def test_the_scan_understands_the_headers(self) -> None:
+        some = {
+            "`Duration busy_timeout = std::chrono::seconds(5)` in copool::DbPoolOptions",
+            "`asio::awaitable<Result<void>> open() const` in copool::PgPool",
+            "`Unique` in copool::DbError::Cause",
+            "`bool tune_sqlite() noexcept` in copool",
+        }
+        self.assertLessEqual(some, set(map(str, in_headers(ROOT))))
 
 
 class Checks(unittest.TestCase):
@@ -300,27 +245,38 @@ class Checks(unittest.TestCase):
             }
             """,
         "docs/reference/all.md": """
-            ## Options
-            `size`
-            ## Pool
-            `get()`, `name`
-            ## Others
-            `Mode` is `Fast`.
+            ```cpp
+            enum class Mode : int { Fast };
+            struct Options {
+              int size = 1'000;
+              bool strict{};
+            };
+            template <class T = int>
+            class Pool {
+             public:
+              Pool();
+
+              /// Errors: Timeout.
+              Result<T> get(Options options = {}) const;
+
+              Callback<T&> hook = nullptr;
+            };
+            ```
             """,
         "include/copool/pool.hpp": """
             namespace copool {
             namespace detail { struct Hidden { int inner; }; }
             class Elsewhere;
             enum class Mode : int { Fast };
-            struct Options { int size = 1'000; };
+            struct Options { int size = 1'000; bool strict{}; };
             template <class T = int>
             class [[nodiscard]] Pool {
               using Secret = int;
              public:
               Pool() : secret_(0) {}
               ~Pool();
-              std::vector<T> get(Options options = {}) const { return helper("}"); }
-              std::function<void(T&)> name{};
+              Result<T> get(Options options = {}) const { return helper("}"); }
+              detail::Callback<T&> hook = nullptr;
              private:
               int secret_;
             };
@@ -336,12 +292,13 @@ class Checks(unittest.TestCase):
                 (root / name).parent.mkdir(parents=True, exist_ok=True)
                 text = text.replace(old, new, 1) if name == file else text
                 (root / name).write_text(textwrap.dedent(text), encoding="utf-8")
-            return stray_code(root) + broken_links(root) + missing_names(root)
+            checks = [stray_code, broken_links, wrong_declarations, missing_errors]
+            return [fault for check in checks for fault in check(root)]
 
-    def test_a_sound_project_passes(self):
+    def test_a_sound_project_passes(self) -> None:
         self.assertEqual(self.faults(), [])
 
-    def test_stray_code_fails(self):
+    def test_stray_code_fails(self) -> None:
         for change in [
             ("docs/guide.md", "two();", "too();"),
             ("docs/guide.md", "two();", "three();"),  # not contiguous
@@ -354,7 +311,7 @@ class Checks(unittest.TestCase):
                 expected = "docs/guide.md:3: not an excerpt of a compiled file"
                 self.assertEqual(self.faults(*change), [expected])
 
-    def test_a_broken_link_fails(self):
+    def test_a_broken_link_fails(self) -> None:
         for change, fault in [
             (("README.md", "guide.md", "gone.md"), "docs/gone.md#the-run-call: there is no such f"),
             (("README.md", "#title", "#tilte"), "#tilte: there is no such heading"),
@@ -364,22 +321,47 @@ class Checks(unittest.TestCase):
                 (found,) = self.faults(*change)
                 self.assertIn(fault, found)
 
-    def test_a_missing_name_fails(self):
+    def test_a_missing_declaration_fails(self) -> None:
         for old, new, name in [
-            ("Fast", "Fast, Slow = 2", "Mode::Slow"),
-            ("int size", "std::string name = {}; int size", "Options::name"),  # only Pool's is in
-            ("~Pool();", "template <class F> auto put(F f) -> int;", "Pool::put"),
-            ("~Pool();", "T& operator*() const;", "Pool::operator*"),
-            ("~Pool();", "using Size = int;", "Pool::Size"),
+            ("Fast", "Fast, Slow = 2", "Slow"),
+            ("int size", "std::string name = {}; int size", "name"),
+            ("~Pool();", "template <class F> auto put(F f) -> int;", "put"),
+            ("~Pool();", "Result<T> get(int count) const;", "count"),  # an overload
+            ("~Pool();", "T& operator*() const;", "operator"),
+            ("~Pool();", "using Size = int;", "Size"),
             ("class Elsewhere;", "struct Extra {};", "Extra"),
             ("class Elsewhere;", "template <class T> struct Traits;", "Traits"),
             ("class Elsewhere;", "constexpr int room(int n) { return n; }", "room"),
             ("class Elsewhere;", "inline constexpr int most = max();", "most"),
             ("class Elsewhere;", "template <class T> concept Fit = requires { T(); };", "Fit"),
+            ("class Elsewhere;", "namespace detail::statement_makers { int run(); }", "run"),
         ]:
             with self.subTest(name):
-                found = self.faults("include/copool/pool.hpp", old, new)
-                self.assertEqual(found, [f"{name} is not in docs/reference"])
+                (found,) = self.faults("include/copool/pool.hpp", old, new)
+                self.assertRegex(found, f"^the reference lacks .*{name}")
+
+    def test_a_changed_declaration_fails(self) -> None:
+        for old, new in [
+            ("1'000", "2'000"),
+            ("int size", "long size"),
+            ("Options options = {}", "Options options"),
+            ("{}) const", "{})"),
+            ("Result<T> get", "Result<int> get"),
+            ("= nullptr", "= {}"),
+        ]:
+            with self.subTest(new):
+                lacking, stale = self.faults("include/copool/pool.hpp", old, new)
+                self.assertIn("the reference lacks", lacking)
+                self.assertIn("no header has", stale)
+
+    def test_fields_out_of_order_fail(self) -> None:
+        old, new = "int size = 1'000; bool strict{};", "bool strict{}; int size = 1'000;"
+        expected = "the fields of copool::Options are not in the header's order"
+        self.assertEqual(self.faults("include/copool/pool.hpp", old, new), [expected])
+
+    def test_an_operation_without_its_errors_fails(self) -> None:
+        found = self.faults("docs/reference/all.md", "Errors: Timeout.", "Takes one.")
+        self.assertEqual(found, ["the reference gives no errors for get"])
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
-// Writes to PostgreSQL, reads back, and hears of a change. It makes the table copool_example, and
-// drops it.
+// The code of the guide to PostgreSQL. It migrates the database that it is given, to which it adds
+// the table copool_example, so give it one that you can throw away.
 
 #include <copool/postgres.hpp>
 
@@ -16,11 +16,30 @@ struct User {
 };
 
 copool::PgPoolOptions options_for(const std::string& address) {
-  return {.primary = address,
-          .strict = true,        // likely mistakes are errors, and numbers keep their types
-          .statement_cache = 0,  // only behind a pooler in transaction mode
-          .settings = {{"search_path", "public"}, {"lock_timeout", "2s"}},
-          .commit_timeout = 10s};
+  copool::PgPoolOptions options;
+  options.primary = address;  // such as "postgresql://app@localhost/shop"
+  options.strict = true;      // likely mistakes are errors, and numbers keep their types
+  options.settings = {{"lock_timeout", "2s"}};
+  options.migrations = {
+      {1, "users", "CREATE TABLE copool_example(id bigserial PRIMARY KEY, name text NOT NULL)"}};
+  return options;
+}
+
+template <class Db>
+std::int64_t add_user(Db& db, const std::string& name) {
+  return db.template query_one<std::int64_t>(
+      "INSERT INTO copool_example(name) VALUES ($1) RETURNING id", name);
+}
+
+template <class F>
+asio::awaitable<copool::Result<void>> write_serializable(copool::PgPool pool, F work) {
+  for (int attempt = 1;; ++attempt) {
+    copool::Result<void> done =
+        co_await pool.try_write(work, {.isolation = copool::PgIsolation::Serializable});
+    if (done || done.error().cause() != copool::DbError::Cause::Serialization || attempt == 5) {
+      co_return done;
+    }
+  }
 }
 
 asio::awaitable<copool::Result<void>> load_and_listen(copool::PgPool pool) {
@@ -46,26 +65,25 @@ asio::awaitable<copool::Result<void>> run(copool::PgPool pool) {
   const copool::Result<void> opened = co_await pool.open();
   if (!opened) co_return opened;
 
-  const std::string name = "Ada";
-  const copool::Result<std::int64_t> id = co_await pool.try_write([&](copool::PgConnection& db) {
-    db.execute("CREATE TABLE copool_example(id bigserial PRIMARY KEY, name text)");
-    return db.query_one<std::int64_t>("INSERT INTO copool_example(name) VALUES ($1) RETURNING id",
-                                      name);
-  });
+  const copool::Result<std::int64_t> id =
+      co_await pool.try_write([](copool::PgConnection& db) { return add_user(db, "Ada"); });
   if (!id) co_return std::unexpected(id.error());
 
-  const copool::Result<User> user = co_await pool.try_read([&](copool::PgConnection& db) {
-    return db.query_one<User>("SELECT id, name FROM copool_example WHERE id = $1", *id);
-  });
+  const copool::Result<User> user = co_await pool.try_read(
+      copool::query_one<User>("SELECT id, name FROM copool_example WHERE id = $1", *id));
   if (!user) co_return std::unexpected(user.error());
   std::cout << user->id << ' ' << user->name << '\n';
 
   const copool::Result<void> heard = co_await load_and_listen(pool);
   if (!heard) co_return heard;
 
-  const copool::Result<void> dropped = co_await pool.try_write(
-      [](copool::PgConnection& db) { db.execute("DROP TABLE copool_example"); });
-  if (!dropped) co_return dropped;
+  int runs = 0;
+  const copool::Result<void> cleared = co_await write_serializable(pool, [&](auto& db) {
+    // The first run meets the error that a conflict with another transaction causes.
+    if (++runs == 1) db.execute("DO 'BEGIN RAISE serialization_failure; END'");
+    db.execute("DELETE FROM copool_example");
+  });
+  if (!cleared) co_return cleared;
   co_return co_await pool.close();
 }
 
