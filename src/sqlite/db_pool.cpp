@@ -31,7 +31,8 @@ const asio::any_io_executor& Call::executor_of(const DbPoolImpl& pool) noexcept 
 
 bool Call::run_in_place() noexcept {
   if (in_place_ == InPlace::Untried) {
-    if (!request.options.transaction || (kind == CallKind::Read && !pool_->context().options.inline_reads)) {
+    if (!request.options.transaction ||
+        (kind == CallKind::Read && !pool_->context().options.inline_reads)) {
       facts.statement = nullptr;
     }
     const bool done = facts.statement != nullptr && kind == CallKind::Read &&
@@ -51,7 +52,8 @@ void Call::report_end() noexcept {
   CallStats& calls = pool_->calls();
   if (!status) calls.count_error(status.error());
   if (!calls.has_hook()) return;
-  calls.call_hook({kind == CallKind::Write, arrived, request.where, status, facts, use}, pool_->now());
+  calls.call_hook({kind == CallKind::Write, arrived, request.where, status, facts, use},
+                  pool_->now());
 }
 
 // Each of these copies the handle, since another thread may destroy the call before it returns.

@@ -138,8 +138,8 @@ DbPoolMetrics DbPoolImpl::metrics() noexcept {
           .commits = context_.commits.get(),
           .syncs = context_.syncs.get(),
           .wal_bytes = context_.wal_bytes,
- .inline_reads = context_.inline_reads.get(),
- .read_pauses = context_.read_pauses.get()};
+          .inline_reads = context_.inline_reads.get(),
+          .read_pauses = context_.read_pauses.get()};
 }
 
 void DbPoolImpl::describe_to(Inventory& inventory, std::source_location made_at) {

@@ -55,6 +55,7 @@ using OpenCall = int(const char*, int, int);
 ReadCall* previous_pread = nullptr;
 ReadCall* previous_pread64 = nullptr;
 OpenCall* previous_open = nullptr;
+int (*previous_sleep)(sqlite3_vfs*, int) = nullptr;
 
 template <ReadCall*& Previous>
 ssize_t hooked_read(int file, void* buffer, std::size_t size, off64_t offset) {
@@ -78,6 +79,29 @@ int hooked_open(const char* path, int flags, int mode) {
   return -1;
 }
 
+int hooked_sleep(sqlite3_vfs* vfs, int microseconds) {
+  return no_wait_reads_left == reads_may_wait ? previous_sleep(vfs, microseconds) : 0;
+}
+
+/// SQLite sleeps between its tries for a WAL's read lock, for up to ten seconds, and does not ask
+/// the busy handler. Without the sleeps it soon gives up.
+class SleepHook {
+ public:
+  SleepHook() noexcept {
+    if (vfs_ == nullptr) return;
+    previous_sleep = vfs_->xSleep;
+    vfs_->xSleep = hooked_sleep;
+  }
+  SleepHook(const SleepHook&) = delete;
+  SleepHook& operator=(const SleepHook&) = delete;
+  ~SleepHook() {
+    if (vfs_ != nullptr && vfs_->xSleep == hooked_sleep) vfs_->xSleep = previous_sleep;
+  }
+
+ private:
+  sqlite3_vfs* const vfs_ = sqlite3_vfs_find("unix");
+};
+
 class SystemCallHooks {
  public:
   SystemCallHooks() noexcept {
@@ -91,6 +115,7 @@ class SystemCallHooks {
   const SystemCallHook<OpenCall> open_{"open", hooked_open};
   const SystemCallHook<ReadCall> pread64_{"pread64", hooked_read<previous_pread64>};
   const SystemCallHook<ReadCall> pread_{"pread", hooked_read<previous_pread>};
+  const SleepHook sleep_;
 };
 
 bool install_system_call_hooks() {

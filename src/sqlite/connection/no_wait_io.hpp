@@ -4,11 +4,10 @@
 
 namespace copool::detail {
 
-/// While one exists, SQLite's unix VFS cannot make this thread wait for a disk. A read fails unless
-/// the operating system has the data in its cache, and no file can be opened.
+/// While one exists, SQLite's unix VFS cannot make this thread wait. A read fails unless the
+/// operating system has the data in its cache, no file can be opened, and a sleep returns at once.
 ///
-/// It rests on hooks in that VFS's table of system calls, which are process-wide and do nothing on
-/// other threads.
+/// It rests on hooks in that VFS, which are process-wide and do nothing on other threads.
 class NoWaitIo {
  public:
   /// Reads after the first `most_reads` fail too.

@@ -6,6 +6,7 @@
 #include <spdlog/fmt/fmt.h>
 
 #include <algorithm>
+#include <array>
 
 namespace copool::detail {
 namespace {
@@ -18,11 +19,23 @@ struct Instruction {
     return std::ranges::find(opcodes, opcode) != opcodes.end();
   }
   bool calls_function() const {
-    return is({"Function", "PureFunc", "AggStep", "AggStep1", "AggInverse", "AggValue", "AggFinal"});
+    return is(
+        {"Function", "PureFunc", "AggStep", "AggStep1", "AggInverse", "AggValue", "AggFinal"});
   }
   /// Whether it starts the use of a virtual table.
   bool uses_virtual_table() const {
     return is({"VOpen", "VBegin", "VUpdate", "VCreate", "VDestroy", "VRename", "VCheck"});
+  }
+  /// Whether this one step can take long, or gives a wrong result within an in-place read's limits.
+  bool is_unbounded() const {
+    if (opcode == "Count") return true;  // it visits every page of a table
+    // printf can loop for seconds, and returns NULL for a long result. The next ones may open a
+    // file, and the rest take quadratic time.
+    constexpr std::array calls{"printf(",         "format(",  "random(",  "randomblob(",
+                               "load_extension(", "instr(",   "replace(", "json_patch(",
+                               "trim(2)",         "ltrim(2)", "rtrim(2)"};
+    return calls_function() &&
+           std::ranges::any_of(calls, [&](const char* call) { return p4.starts_with(call); });
   }
   bool may_name_collation() const {
     return p4.starts_with("k(") ||
@@ -90,6 +103,7 @@ Program inspect_program(const Inspector& inspector, const std::string& sql) {
         }
         if (step.calls_function()) functions.emplace(step.p4.substr(0, step.p4.rfind('(')));
         if (step.uses_virtual_table()) virtual_tables.emplace(step.p4);
+        program.unbounded |= step.is_unbounded();
         if (step.may_name_collation()) collations.append(step.p4) += ' ';
 
         const bool keeps_part = step.is({"Halt", "HaltIfNull"}) && step.p2 == or_fail;
@@ -102,11 +116,6 @@ Program inspect_program(const Inspector& inspector, const std::string& sql) {
   program.self_contained = program.self_contained && virtual_tables.empty() &&
                            are_built_in(inspector, functions) &&
                            !mentions_users_collation(inspector, collations);
-  // The first two can loop for seconds, and return NULL for a long result. The others may open a
-  // file.
-  for (const char* name : {"printf", "format", "random", "randomblob", "load_extension"}) {
-    program.unbounded |= functions.contains(name);
-  }
   return program;
 }
 

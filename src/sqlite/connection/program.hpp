@@ -10,7 +10,7 @@ struct Program {
   /// user's.
   bool self_contained = false;
   bool writes = false;
-  /// It calls a function whose cost or result the limits of an in-place read would not keep right.
+  /// It has a step whose cost or result the limits of an in-place read would not keep right.
   bool unbounded = false;
   /// If a constraint fails it, SQLite undoes all of it, and nothing else can fail it afterwards.
   bool atomic = false;

@@ -107,8 +107,9 @@ void Session::refuse_scan(sqlite3_stmt* statement, std::string_view sql) {
   if (runs_in_place()) fail(SQLITE_INTERRUPT, sql);
   constexpr std::size_t detail_column = 3;
   std::string plan;
-  inspector_.run(fmt::format("EXPLAIN QUERY PLAN {}", sqlite3_sql(statement)),
-                 [&](Inspector::Row row) { (plan += plan.empty() ? "" : "; ") += row[detail_column]; });
+  inspector_.run(
+      fmt::format("EXPLAIN QUERY PLAN {}", sqlite3_sql(statement)),
+      [&](Inspector::Row row) { (plan += plan.empty() ? "" : "; ") += row[detail_column]; });
   const std::string problem = fmt::format(
       "the statement went through more than {} rows without an index (full_scan_limit). Add an "
       "index, or set allow_full_scan for this call. Its query plan is: {}",
@@ -124,7 +125,10 @@ void Session::refuse_scan(sqlite3_stmt* statement, std::string_view sql) {
 }
 
 void Session::fail(int code, std::string_view sql, std::span<const Param> params) {
-  if (runs_in_place() || (authorizer_.frozen && primary(code) == SQLITE_AUTH)) {
+  // SQLite reports a refused function as a plain error, and whatever else is refused as
+  // SQLITE_AUTH.
+  const bool may_be_refusal = primary(code) == SQLITE_AUTH || primary(code) == SQLITE_ERROR;
+  if (runs_in_place() || (authorizer_.frozen && may_be_refusal)) {
     stop_watching();
     throw SqlError(must_run_again());
   }

@@ -10,8 +10,8 @@ namespace {
 
 // The most steps of SQLite's virtual machine in a quick run. A longer read gains more from a second
 // core than it loses on the way to a reader.
-constexpr int quick_read_steps = 200;
-constexpr int quick_write_steps = 1000;
+constexpr unsigned quick_read_steps = 200;
+constexpr unsigned quick_write_steps = 1000;
 
 constexpr std::string_view run_again_text = "the statement could not take its shortcut";
 
@@ -52,18 +52,21 @@ void Shortcuts::note_run(const OwnedSql& call) noexcept {
   if (statement == nullptr || statement->usage().writes.all) return;
   Statement::History& history = statement->history;
   const bool writes = !statement->usage().writes.empty();
-  history.quickness.note_run(statement->take_steps() <=
-                             (writes ? quick_write_steps : quick_read_steps));
-  if (history.program || !history.quickness.is_proved()) return;
+  history.quickness.note_run(statement->steps() <= (writes ? quick_write_steps : quick_read_steps));
+  if ((history.program && reads_in_place_) || !history.quickness.is_proved()) return;
   std::ignore = attempt([&] {
     history.program = inspect_program(session_.inspector(), statement->prepared_sql());
-    if (!reads_in_place_ && sqlite3_db_readonly(session_.handle(), "main") == 1) {
-      reads_in_place_ = can_read_in_place();
-    }
+    if (!reads_in_place_) reads_in_place_ = can_read_in_place();
   });
+  // A timeout or a cancellation may have cut those queries short, so a later run asks again.
+  if (session_.stop_flag() != nullptr && session_.stop_flag()->requested()) {
+    history.program.reset();
+    reads_in_place_.reset();
+  }
 }
 
 bool Shortcuts::can_read_in_place() {
+  if (sqlite3_db_readonly(session_.handle(), "main") != 1) return false;
   const Inspector& inspector = session_.inspector();
   sqlite3_file* const file = inspector.open_file_of("main");
   // Memory-mapped pages are read without a system call, and a page fault can wait for the disk.
@@ -77,7 +80,8 @@ Statement* Shortcuts::find_proved(const OwnedSql& call) noexcept {
   Statement* const statement = find(call);
   if (statement == nullptr) return nullptr;
   const Statement::History& history = statement->history;
-  const bool fit = history.quickness.is_proved() && history.program && history.program->self_contained;
+  const bool fit =
+      history.quickness.is_proved() && history.program && history.program->self_contained;
   return fit ? statement : nullptr;
 }
 

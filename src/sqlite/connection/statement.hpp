@@ -82,7 +82,7 @@ class Statement final : public Cursor, public boost::intrusive::list_base_hook<>
 
   /// The run that is being measured, for the pool's statistics.
   struct Measurement {
-    void pause() noexcept { 
+    void pause() noexcept {
       if (since) run.time += real_time() - *since;
       since.reset();
     }

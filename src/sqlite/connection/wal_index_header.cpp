@@ -1,7 +1,5 @@
 #include "sqlite/connection/wal_index_header.hpp"
 
-#include <atomic>
-
 namespace copool::detail {
 
 bool WalIndexHeader::map(sqlite3_file& file) noexcept {
@@ -11,6 +9,7 @@ bool WalIndexHeader::map(sqlite3_file& file) noexcept {
       file.pMethods->xShmMap(&file, 0, region_size, /*extend=*/0, &region) != SQLITE_OK) {
     return false;
   }
+  file_ = &file;
   shared_ = static_cast<const volatile std::uint64_t*>(region);
   return shared_ != nullptr;
 }
@@ -22,13 +21,13 @@ __attribute__((no_sanitize("thread"))) WalIndexHeader::Header WalIndexHeader::re
   for (std::size_t i = 0; i < header.size(); ++i) {
     header[i] = shared_[(copy * header.size()) + i];
   }
-  // SQLite's own reads of the header must come after this one.
-  std::atomic_thread_fence(std::memory_order_acquire);
   return header;
 }
 
 bool WalIndexHeader::remember() noexcept {
   remembered_ = read(0);
+  // The second copy, and SQLite's own look at the header, must be read after that.
+  file_->pMethods->xShmBarrier(file_);
   return remembered_ == read(1);
 }
 

@@ -26,6 +26,7 @@ class WalIndexHeader {
   /// There are two copies. A commit writes the second, and then the first.
   Header read(std::size_t copy) const noexcept;
 
+  sqlite3_file* file_ = nullptr;
   const volatile std::uint64_t* shared_ = nullptr;
   Header remembered_{};
 };

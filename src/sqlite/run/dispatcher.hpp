@@ -76,7 +76,8 @@ class Dispatcher {
   /// The worker that is running `closure`, if it is one of this pool's.
   std::optional<WorkerId> worker_of(const Locked& locked, Origin closure) const;
 
-  /// Call once for each worker in order of id, then for the WAL syncer, the snapshot releaser and the lifecycle runner.
+  /// Call once for each worker in order of id, then for the WAL syncer, the snapshot releaser and
+  /// the lifecycle runner.
   void add_thread(const asio::any_io_executor& shared, WorkerThread::RunOnce run_once);
   /// Lets the threads that use the database end.
   void retire_workers() noexcept;

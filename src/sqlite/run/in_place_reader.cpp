@@ -33,9 +33,8 @@ bool InPlaceReader::try_run(Call& call) noexcept {
   if (statement != nullptr) {
     done = read(*session, *loan, call);
     ended = dispatcher_.now();
-    statement->take_steps();  // or they would count against its next run on a reader
     Quickness& quickness = statement->history.quickness;
-    done && ended - call.arrived < slow_in_place_read ? quickness.note_hit() : quickness.note_miss();
+    done&& ended - call.arrived < slow_in_place_read ? quickness.note_hit() : quickness.note_miss();
     TimeSlice::of_this_thread().count_call(ended);
   }
   if (done) {
@@ -55,10 +54,10 @@ std::optional<InPlaceReader::Loan> InPlaceReader::borrow(TimePoint now) {
     const std::optional<WorkerId> id = locked->scheduler.lend_reader();
     if (!id) return std::nullopt;
     const WorkerStatus& reader = locked->scheduler.workers()[*id];
-    return Loan{.id = *id,
-                .may_reuse = reader.kept == WorkerStatus::KeptSnapshot::Fresh,
-                .keep = !dispatcher_.shares_threads() &&
-                        reader.returned > now - longest_gap_between_reads};
+    return Loan{
+        .id = *id,
+        .may_reuse = reader.kept == WorkerStatus::KeptSnapshot::Fresh,
+        .keep = !dispatcher_.shares_threads() && reader.returned > now - longest_gap_between_reads};
   });
 }
 
@@ -83,7 +82,8 @@ void InPlaceReader::give_back(const Loan& loan, bool has_snapshot, const Call* f
   const bool others_have_work = dispatcher_.with_lock(now, [&](Locked& locked) {
     Scheduler& scheduler = locked->scheduler;
     // A snapshot that was reused may have become old meanwhile.
-    const KeptSnapshot age = loan.may_reuse ? scheduler.workers()[loan.id].kept : KeptSnapshot::Fresh;
+    const KeptSnapshot age =
+        loan.may_reuse ? scheduler.workers()[loan.id].kept : KeptSnapshot::Fresh;
     scheduler.take_back(loan.id, has_snapshot ? age : KeptSnapshot::None,
                         finished != nullptr ? now : TimePoint::min());
     if (finished != nullptr) {

@@ -20,7 +20,9 @@ struct SharedState {
   bool refuses_calls() const noexcept { return !lifecycle.has_database() || corruption; }
   /// The error of a call on a pool that has no database.
   DbError closed_error() const;
-  bool may_hold_reads() const { return scheduler.may_hold_results(held_reads.size(), held_in_place); }
+  bool may_hold_reads() const {
+    return scheduler.may_hold_results(held_reads.size(), held_in_place);
+  }
 
   Scheduler scheduler;
   SyncQueue syncs = {};

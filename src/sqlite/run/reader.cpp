@@ -23,7 +23,8 @@ NextAction Reader::run_once() {
 Call* Reader::read_in_one_snapshot(Call* call, TimePoint started) {
   const bool transaction = call->request.options.transaction;
   // An in-place read may have kept its snapshot.
-  if (session() != nullptr && session()->transaction().is_open()) session()->transaction().rollback();
+  if (session() != nullptr && session()->transaction().is_open())
+    session()->transaction().rollback();
   for (bool first = true;; first = false) {
     run(*call, [&]() -> Result<void> {
       Session& connection = database().session(id_, &call->stop);

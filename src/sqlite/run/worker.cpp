@@ -16,7 +16,8 @@ Dispatcher::Assignment Worker::take_first() {
   Dispatcher::Assignment first;
   dispatcher_.update([&](Locked& locked) {
     yield_at_ = dispatcher_.shares_threads() ? locked.now + shared_time_slice : never;
-    if (!locked->scheduler.may_leave_results(id_, locked->held_reads.size(), locked->held_in_place)) {
+    if (!locked->scheduler.may_leave_results(id_, locked->held_reads.size(),
+                                             locked->held_in_place)) {
       locked.deliver_held_reads();
     }
     first = take(locked);
@@ -28,7 +29,8 @@ Result<void> Worker::run_closure(Session& session, SqlSource source, Call& call)
   if (call.internal) return call.invoke(session.sql());
   ran_closure_ = true;
   Result<void> result = invoke_watched(session, source, call, context_);
-  if (call.facts.statement != nullptr && (result || result.error().cause() == DbError::Cause::NoRows)) {
+  if (call.facts.statement != nullptr &&
+      (result || result.error().cause() == DbError::Cause::NoRows)) {
     session.shortcuts().note_run(*call.facts.statement);
   }
   return result;

@@ -8,6 +8,16 @@
 #include <thread>
 
 namespace copool::detail {
+namespace {
+
+/// Whether SQLite has undone the whole of an `atomic` statement that failed with `error`.
+bool is_undone(const DbError& error) {
+  // When a STRICT table refuses a value, the rows before it stay changed.
+  const int code = error.sqlite_code();
+  return primary(code) == SQLITE_CONSTRAINT && code != SQLITE_CONSTRAINT_DATATYPE;
+}
+
+}  // namespace
 
 NextAction Writer::run_once() {
   Dispatcher::Assignment next = take_first();
@@ -117,7 +127,8 @@ void Writer::write_batch(Batch& batch, TimePoint started) {
     intact =
         session() != nullptr && !session()->has_fatal_error() && session()->transaction().is_open();
     const TimePoint now = dispatcher_.now();
-    if (member.shares == Shares::Statements && !member.status && is_must_run_again(member.status.error())) {
+    if (member.shares == Shares::Statements && !member.status &&
+        is_must_run_again(member.status.error())) {
       roll_back_unless(/*committed=*/false);
       check_connection(member);
       return rerun_alone({batch.data(), batch.size()});
@@ -125,8 +136,8 @@ void Writer::write_batch(Batch& batch, TimePoint started) {
     finish(member, now - std::exchange(started, now));
 
     if (!intact || now > closes || member.stop.requested() || !session()->shareable()) break;
-    Call* const next = dispatcher_.with_lock(
-        now, [&](Locked& locked) { return take_next(locked); });
+    Call* const next =
+        dispatcher_.with_lock(now, [&](Locked& locked) { return take_next(locked); });
     if (next == nullptr) break;
     batch.push_back(next);
   }
@@ -195,7 +206,8 @@ Result<void> Writer::run_under_savepoint(Session& connection, Call& call) {
 
 /// The same for a quick statement, which mostly needs no savepoint.
 Result<void> Writer::run_statement(Session& connection, Call& call) {
-  const Statement* const statement = connection.shortcuts().find_shared_write(*call.facts.statement);
+  const Statement* const statement =
+      connection.shortcuts().find_shared_write(*call.facts.statement);
   if (statement == nullptr) return std::unexpected(must_run_again());
   if (!statement->history.program->atomic) return run_under_savepoint(connection, call);
 
@@ -204,7 +216,7 @@ Result<void> Writer::run_statement(Session& connection, Call& call) {
   if (result && !call.stop.begin_commit()) result = std::unexpected(stop_error(call.stop.reason()));
   if (result) {
     connection.tables().keep_writes();
-  } else if (primary(result.error().sqlite_code()) != SQLITE_CONSTRAINT) {
+  } else if (!is_undone(result.error())) {
     // Its changes may be there, and cannot be undone alone. The batch's other writes run again.
     connection.transaction().rollback();
   }
