@@ -24,4 +24,5 @@ copool_refusal(Closure.WithoutAConnectionGetsAReadableError refused_closure "cop
 add_subdirectory(gcc12)
 add_subdirectory(lifecycle)
 add_subdirectory(connection/mistakes)
+add_subdirectory(statements)
 add_subdirectory(system)
