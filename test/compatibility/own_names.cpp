@@ -91,6 +91,41 @@ std::string fields(const T&) {
   return "my fields";
 }
 
+// The same holds for the functions that make a statement, though they take their text first.
+template <class... Args>
+std::string execute(const std::string&, Args&&...) {
+  return "my execute";
+}
+template <class T>
+T query_one(const std::string&, Connection&) {
+  return "my query_one";
+}
+template <class T, class Db>
+T query_optional(std::string_view, const Db&) {
+  return "my query_optional";
+}
+template <class T, class... Args>
+T query_all(std::string_view, const Args&...) {
+  return "my query_all";
+}
+
+namespace with_directive {
+using namespace copool;
+
+// Here copool's names are visible too, and the usual helpers must not become ambiguous.
+bool calls_my_helpers(Connection& db);
+}  // namespace with_directive
+
+int execute(Connection& db, const std::string& sql) { return db.query_one<int>(sql); }
+template <class T, class... Args>
+T query_one(Connection& db, std::string_view sql, const Args&... args) {
+  return db.query_one<T>(sql, args...);
+}
+
+bool with_directive::calls_my_helpers(Connection& db) {
+  return execute(db, "SELECT 1") + query_one<int>(db, "SELECT ?", 2) == 3;
+}
+
 namespace shop {
 
 struct Item {
@@ -125,6 +160,13 @@ void check(Connection& db) {
   require_stored_as(db, List{"word"}, "word");
 
   require(list(db) == "my list" && fields(db) == "my fields", "my functions are called");
+  const std::string_view text = "SELECT 1";
+  require(execute("SELECT 1", db) == "my execute" &&
+              query_one<std::string>("SELECT 1", db) == "my query_one" &&
+              query_optional<std::string>(text, db) == "my query_optional" &&
+              query_all<std::string>(text, db, 1) == "my query_all" &&
+              with_directive::calls_my_helpers(db),
+          "my query functions are called");
   require(db.query_one<SqlRow>("SELECT 1").id + db.query_one<SqlArgs>("SELECT 2").id +
                   db.query_one<ByName<int>>("SELECT 3").name ==
               6,

@@ -60,4 +60,7 @@ sabotage(NoSharedSync sqlite/storage/wal.cpp
   "*PowerCut*/SharedSync" "was acknowledged, and is lost")
 sabotage(LooseSnapshots sqlite/schedule/scheduler.cpp
   "job->ticket >= worker.snapshot_ticket" "job->ticket >= next_ticket_"
-  "*Order*/SharedSync" "missed a write")
+  "*Order.NoReadMisses*/SharedSync" "missed a write")
+sabotage(StaleKeptSnapshot sqlite/connection/shortcuts.cpp
+  "header_.is_unchanged()" "true"
+  "*Order.NorOneThatFollows*/SharedSync" "read from an old snapshot")

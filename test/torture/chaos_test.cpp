@@ -50,11 +50,6 @@ bool is_expected(const DbError& error) {
   }
 }
 
-template <class T>
-Result<void> status_of(const Result<T>& result) {
-  return result ? Result<void>() : std::unexpected(result.error());
-}
-
 /// Makes one random call after another, on a strand of its own.
 class Caller {
  public:
@@ -72,6 +67,19 @@ class Caller {
     bool in_closure = false;
   };
 
+  /// `handler`, on its executor and with its cancellation slot, for a result that has a value.
+  template <class T, class Handler>
+  auto converting(const Handler& handler) {
+    const auto convert = [inner = handler](const Result<T>& result) {
+      if constexpr (std::same_as<T, bool>) {
+        EXPECT_TRUE(result.value_or(true)) << "a read saw part of a write";
+      }
+      inner(status_of(result));
+    };
+    return asio::bind_cancellation_slot(handler.get_cancellation_slot(),
+                                        asio::bind_executor(strand_, convert));
+  }
+
   void next() {
     if (left_-- == 0) {
       --arena_.callers_left;
@@ -83,16 +91,25 @@ class Caller {
     auto handler =
         asio::bind_cancellation_slot(call->signal.slot(), asio::bind_executor(strand_, done));
     initiating_ = true;
-    if (roll < 400) {
+    if (roll < 150) {
+      arena_.pool.async_read(newest_is_whole(), call_options(), converting<bool>(handler));
+    } else if (roll < 400) {
       arena_.pool.async_read(closure(*call, /*writes=*/false), call_options(), handler);
-    } else if (roll < 650) {
+    } else if (roll < 550) {
+      const Ending ending = static_cast<Ending>(std::max(dice_.roll(20) - 17, 0));
+      arena_.pool.async_write(record_statement(arena_.next_id++, ending), call_options(),
+                              converting<std::int64_t>(handler));
+    } else if (roll < 700) {
       arena_.pool.async_write(closure(*call, /*writes=*/true), call_options(), handler);
     } else {
       const auto resumed = [done](const std::exception_ptr& thrown, const Result<void>& result) {
         // Asio throws if a coroutine is cancelled between two awaits.
         done(thrown ? std::unexpected(DbError(DbError::Cancelled, "between awaits")) : result);
       };
-      asio::co_spawn(strand_, roll < 960 ? write_batched(*call) : maintain(),
+      asio::co_spawn(strand_,
+                     roll < 800   ? read_in_a_row()
+                     : roll < 960 ? write_batched(*call)
+                                  : maintain(),
                      asio::bind_cancellation_slot(call->signal.slot(), resumed));
     }
     initiating_ = false;
@@ -159,6 +176,16 @@ class Caller {
     Result<void> result = co_await arena_.pool.try_write_batched(write, call_options());
     EXPECT_TRUE(strand_.running_in_this_thread());
     co_return result;
+  }
+
+  /// Enough reads for some to run in place, and to keep a snapshot.
+  asio::awaitable<Result<void>> read_in_a_row() {
+    Result<bool> is_whole = true;
+    for (int reads = 0; is_whole && reads < 8; ++reads) {
+      is_whole = co_await arena_.pool.try_read(newest_is_whole());
+      EXPECT_TRUE(is_whole.value_or(true)) << "a read saw part of a write";
+    }
+    co_return status_of(is_whole);
   }
 
   asio::awaitable<Result<void>> maintain() {
@@ -262,7 +289,8 @@ TEST_P(Chaos, EveryCallCompletesOnceOnItsOwnExecutorAndTheCountersBalance) {
   }
   EXPECT_EQ(completed, 16 * calls);
   EXPECT_GT(arena.outcomes["ok"], 0);
-  report(fmt::format("{} calls{}", completed, counts));
+  report(
+      fmt::format("{} calls{}; {} reads in place", completed, counts, pool.metrics().inline_reads));
 }
 
 }  // namespace

@@ -43,13 +43,28 @@ class History {
   std::set<int> written_;
 };
 
+auto add_statement() {
+  return query_one<int>("INSERT INTO additions SELECT n + 1 FROM a RETURNING n");
+}
+
+/// Reads with one statement. `due` is a write that was acknowledged before.
+asio::awaitable<void> check_with_statement(DbPool pool, int due) {
+  using Counters = std::pair<int, int>;
+  const Counters seen = value(co_await pool.try_read(query_one<Counters>("SELECT * FROM a, b")));
+  if (seen.first != seen.second) throw std::logic_error("a statement saw part of a transaction");
+  if (seen.first < due) throw std::logic_error("a statement read from an old snapshot");
+}
+
 asio::awaitable<void> write_often(DbPool pool, History& history, Dice dice, int count) {
   const auto add = [](Connection& db) {
     db.execute_script(add_one);
     return db.query_one<int>("SELECT n FROM a");
   };
   for (; count > 0; --count) {
-    auto write = dice.roll(2) == 0 ? pool.try_write(add) : pool.try_write_batched(add);
+    const int roll = dice.roll(4);
+    auto write = roll == 0   ? pool.try_write(add)
+                 : roll == 1 ? pool.try_write_batched(add)
+                             : pool.try_write(add_statement());
     history.acknowledge(value(co_await std::move(write)));
   }
 }
@@ -71,18 +86,65 @@ asio::awaitable<void> read_often(DbPool pool, History& history, Dice dice,
   }
 }
 
-using Order = TortureTest;
+asio::awaitable<void> read_statements_often(DbPool pool, History& history, Dice /*dice*/,
+                                            const std::atomic<int>& writers) {
+  while (writers > 0) {
+    co_await check_with_statement(pool, history.latest());
+    ++history.reads;
+  }
+}
+
+class Order : public TortureTest {
+ protected:
+  using ReadOften = decltype(read_often);
+
+  DbPool open() {
+    options.readers = 2;
+    options.busy_timeout = options.checkout_timeout = options.run_timeout = 1min;
+    options.on_connect = nullptr;
+    options.migrations = {{1, "counters",
+                           fmt::format(R"(
+      CREATE TABLE a AS SELECT 0 n;
+      CREATE TABLE b AS SELECT 0 n;
+      CREATE TABLE additions(n);
+      CREATE TRIGGER addition AFTER INSERT ON additions BEGIN {}; END)",
+                                       add_one)}};
+    DbPool pool(io.get_executor(), options);
+    value(await(pool.open(file)));
+    return pool;
+  }
+
+  /// Runs that many readers on three threads, beside four writers and another process.
+  void race(ReadOften& read, int readers);
+};
+
 FOR_SETUPS(Order, "SharedSync", "Delete");
 
-TEST_P(Order, NoReadMissesAnEarlierWriteOrSeesPartOfOne) {
-  options.readers = 2;
-  options.busy_timeout = options.checkout_timeout = options.run_timeout = 1min;
-  options.on_connect = nullptr;
-  options.migrations = {
-      {1, "counters", "CREATE TABLE a AS SELECT 0 n; CREATE TABLE b AS SELECT 0 n"}};
-  DbPool pool(io.get_executor(), options);
-  value(await(pool.open(file)));
+TEST_P(Order, NoReadMissesAnEarlierWriteOrSeesPartOfOne) { race(read_often, 32); }
 
+// Few readers, since none runs in place while another is queued.
+TEST_P(Order, NorDoesAOneStatementRead) { race(read_statements_often, 3); }
+
+TEST_P(Order, NorOneThatFollowsReadsInPlaceAtOnce) {
+  const DbPool pool = open();
+  Child other(second_writer, {file});
+  // It commits quickly enough that the snapshot of the last reads is usually still kept.
+  Outsider nearby(file);
+  nearby.run("PRAGMA synchronous = OFF");
+  const int writes = setup == "Delete" ? scaled(8, 500) : scaled(200, 20'000);
+  const auto alternate = [&]() -> asio::awaitable<void> {
+    for (int due = 0; due < writes; ++due) {
+      for (int reads = 0; reads < 5; ++reads) co_await check_with_statement(pool, due);
+      due % 2 == 0 ? other.ask("") : nearby.run(fmt::format("BEGIN; {}; COMMIT", add_one));
+    }
+  };
+  await(alternate());
+  EXPECT_EQ(pool.metrics().inline_reads > 0, setup != "Delete");
+  report(fmt::format("{} reads in place among {} writes", pool.metrics().inline_reads, writes));
+}
+
+void Order::race(ReadOften& read, int readers) {
+  const DbPool pool = open();
   const int each = setup == "Delete" ? scaled(10, 500) : scaled(40, 4000);
   History history;
   std::atomic<int> writers = 5;
@@ -101,8 +163,8 @@ TEST_P(Order, NoReadMissesAnEarlierWriteOrSeesPartOfOne) {
                      --writers;
                    });
   }
-  for (int i = 0; i < 32; ++i) {
-    asio::co_spawn(callers, read_often(pool, history, dice.split(), writers), ended);
+  for (int i = 0; i < readers; ++i) {
+    asio::co_spawn(callers, read(pool, history, dice.split(), writers), ended);
   }
   {
     Child other(second_writer, {file});
@@ -119,7 +181,8 @@ TEST_P(Order, NoReadMissesAnEarlierWriteOrSeesPartOfOne) {
   EXPECT_EQ(history.writes(), 5 * each);
   EXPECT_EQ(history.latest(), 5 * each);
   EXPECT_GT(history.reads, 0);
-  report(fmt::format("{} reads among {} writes", history.reads.load(), history.writes()));
+  report(fmt::format("{} reads, {} of them in place, among {} writes", history.reads.load(),
+                     pool.metrics().inline_reads, history.writes()));
 }
 
 }  // namespace

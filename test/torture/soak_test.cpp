@@ -47,6 +47,8 @@ struct Traffic {
 };
 
 asio::awaitable<void> keep_calling(DbPool pool, Traffic& traffic, Dice dice) {
+  constexpr std::string_view update =
+      "UPDATE hot SET n = n + 1, pad = randomblob(200) WHERE key = ?";
   while (!traffic.stopping) {
     const int roll = dice.roll(100);
     const int key = dice.roll(200);
@@ -54,13 +56,22 @@ asio::awaitable<void> keep_calling(DbPool pool, Traffic& traffic, Dice dice) {
     const std::function<void(Connection&)> closure = [&](Connection& db) {
       if (roll == 99) db.execute(fmt::format("SELECT {}", variant));  // churns the statement cache
       if (roll >= 30) return void(db.query_one<Blob>("SELECT pad FROM hot WHERE key = ?", key));
-      db.execute("UPDATE hot SET n = n + 1, pad = randomblob(200) WHERE key = ?", key);
+      db.execute(update, key);
       if (roll == 0) throw std::runtime_error(std::string(Workload::on_purpose));
     };
-    auto call = roll >= 30   ? pool.try_read(closure)
-                : roll >= 10 ? pool.try_write_batched(closure)
-                             : pool.try_write(closure);
-    const Result<void> result = co_await std::move(call);
+    Result<void> result;
+    if (roll >= 65 && roll < 99) {
+      const std::string text =
+          fmt::format("SELECT pad FROM hot WHERE key = ? -- {}", roll == 98 ? variant : 0);
+      result = status_of(co_await pool.try_read(query_one<Blob>(text, key)));
+    } else if (roll >= 20 && roll < 30) {
+      result = status_of(co_await pool.try_write(execute(update, key)));
+    } else {
+      auto call = roll >= 30   ? pool.try_read(closure)
+                  : roll >= 10 ? pool.try_write_batched(closure)
+                               : pool.try_write(closure);
+      result = co_await std::move(call);
+    }
     if (roll != 0) value(result);
     ++traffic.calls;
     if (result && roll < 30) ++traffic.added;
@@ -79,6 +90,8 @@ TEST_P(Soak, MemoryDescriptorsThreadsAndTheWalStayFlat) {
       CREATE TABLE hot(key INTEGER PRIMARY KEY, n, pad);
       WITH RECURSIVE k(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM k WHERE i < 199)
       INSERT INTO hot SELECT i, 0, randomblob(200) FROM k)");
+    // Fills the table of statement statistics, which would otherwise grow all through a short run.
+    for (int i = 0; i < 1000; ++i) db.execute(fmt::format("SELECT -{}", i));
   })));
   Peak idle;
   idle.sample(dir / "app.db-wal");
@@ -107,10 +120,12 @@ TEST_P(Soak, MemoryDescriptorsThreadsAndTheWalStayFlat) {
   EXPECT_LT(peaks.back().heap, peaks.front().heap + 1024 * kib);
   for (const Peak& peak : peaks) {
     EXPECT_LE(peak.descriptors, idle.descriptors + 2 * options.readers);
-    EXPECT_LE(peak.threads, idle.threads + options.readers + 1);
+    // The readers, the WAL syncer and the snapshot releaser.
+    EXPECT_LE(peak.threads, idle.threads + options.readers + 2);
     EXPECT_LT(peak.wal, 2 * (64 * kib * kib));
   }
-  report(fmt::format("{} calls, {} of them writes", traffic.calls, traffic.added));
+  report(fmt::format("{} calls, {} of them writes and {} in place", traffic.calls, traffic.added,
+                     pool.metrics().inline_reads));
 }
 
 using Overload = DbTest;

@@ -41,7 +41,7 @@ class PowerCut : public TortureTest {
       if (id != 0 && result) tape.acknowledge(id);
     };
     value(await(pool.open(file)));
-    Workload load{8, scaled(24, 100), note};
+    Workload load{8, scaled(32, 100), note};
     load.run(io, pool, dice);
     value(await(pool.reopen(file)));
     load.callers = 1;  // a lone write is synced by the writer itself

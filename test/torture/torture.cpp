@@ -16,6 +16,16 @@ constexpr std::string_view whole = R"(
 // NOLINTNEXTLINE(concurrency-mt-unsafe): nothing sets the environment
 const char* setting(const char* name) { return std::getenv(name); }
 
+asio::awaitable<Result<void>> call_with_statement(DbPool pool, int id, int roll) {
+  if (id == 0) {
+    const Result<bool> is_whole = co_await pool.try_read(newest_is_whole());
+    EXPECT_TRUE(is_whole.value_or(true)) << "a read saw part of a write";
+    co_return status_of(is_whole);
+  }
+  const Ending ending = roll < 6 ? Ending::Abort : roll == 6 ? Ending::Rollback : Ending::Success;
+  co_return status_of(co_await pool.try_write(record_statement(id, ending)));
+}
+
 asio::awaitable<void> call_until_done(Workload& load, DbPool pool, Dice dice) {
   while (load.calls > 0) {
     --load.calls;
@@ -28,7 +38,9 @@ asio::awaitable<void> call_until_done(Workload& load, DbPool pool, Dice dice) {
       if (roll == 6) db.execute("DELETE FROM tally");  // rolls back a whole batch
     };
     Result<void> result;
-    if (id == 0) {
+    if (load.calls % 16 >= 8) {  // in runs, so that statements are queued side by side
+      result = co_await call_with_statement(pool, id, roll);
+    } else if (id == 0) {
       result = co_await pool.try_read(closure);
     } else if (roll % 2 == 0) {
       result = co_await pool.try_write_batched(closure);
@@ -59,7 +71,14 @@ DbPoolOptions options_for(std::string_view setup) {
     CREATE TABLE body(id INTEGER PRIMARY KEY, pad);
     CREATE TABLE tally(writes);
     INSERT INTO tally VALUES (0);
-    CREATE TRIGGER veto BEFORE DELETE ON tally BEGIN SELECT RAISE(ROLLBACK, '{}'); END)",
+    CREATE TRIGGER veto BEFORE DELETE ON tally BEGIN SELECT RAISE(ROLLBACK, '{0}'); END;
+    CREATE VIEW entry(id, ending) AS SELECT 0, 0;
+    CREATE TRIGGER record INSTEAD OF INSERT ON entry BEGIN
+      INSERT INTO head VALUES (new.id);
+      INSERT INTO body VALUES (new.id, randomblob(iif(new.id % 7 = 0, 9000, 300)));
+      UPDATE tally SET writes = writes + 1;
+      SELECT CASE new.ending WHEN 1 THEN RAISE(ABORT, '{0}') WHEN 2 THEN RAISE(ROLLBACK, '{0}') END;
+    END)",
                                          Workload::on_purpose);
   return {.journal = setup.ends_with("Delete") ? JournalMode::Delete : JournalMode::Wal,
           .durability = setup.starts_with("Normal") ? Durability::Normal : Durability::Full,
@@ -75,6 +94,14 @@ void record(Connection& db, int id) {
   db.execute("INSERT INTO head VALUES (?)", id);
   db.execute("INSERT INTO body VALUES (?, randomblob(?))", id, id % 7 == 0 ? 9000 : 300);
   db.execute("UPDATE tally SET writes = writes + 1");
+}
+
+decltype(execute("")) record_statement(int id, Ending ending) {
+  return execute("INSERT INTO entry VALUES ($1, $2)", id, ending);
+}
+
+decltype(query_one<bool>("")) newest_is_whole() {
+  return query_one<bool>("SELECT (SELECT max(id) FROM head) IS (SELECT max(id) FROM body)");
 }
 
 void check_whole(Connection& db) {

@@ -34,10 +34,21 @@ DbPoolOptions options_for(std::string_view setup);
 
 /// Makes the write `id`, which takes several statements and pages.
 void record(Connection& db, int id);
+/// How a one-statement write is to end.
+enum class Ending : std::uint8_t { Success, Abort, Rollback };
+/// The same write as one statement. An ending other than `Success` comes after its changes.
+decltype(execute("")) record_statement(int id, Ending ending = Ending::Success);
+/// Whether the newest write is whole. It is quick enough to run in place.
+decltype(query_one<bool>("")) newest_is_whole();
 /// Throws unless the tables hold whole writes only.
 void check_whole(Connection& db);
 /// The writes in a database. Throws if it is damaged, or holds part of one.
 std::set<int> audit(const fs::path& database);
+
+template <class T>
+Result<void> status_of(const Result<T>& result) {
+  return result ? Result<void>() : std::unexpected(result.error());
+}
 
 /// What callers were told of their writes.
 struct Ledger {
@@ -50,7 +61,7 @@ struct Ledger {
   std::set<int> refused;
 };
 
-/// Callers that make plain, batched and failing writes, and reads, all at once.
+/// Callers that make plain, batched, one-statement and failing writes, and reads, all at once.
 struct Workload {
   /// What the writes that are meant to fail throw.
   static constexpr std::string_view on_purpose = "on purpose";

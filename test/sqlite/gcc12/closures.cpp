@@ -32,6 +32,13 @@ asio::awaitable<void> run(copool::DbPool pool, int& right) {
     return echo(db, *owned);
   };
   check(co_await pool.try_write(std::ref(move_only)));
+
+  // A statement owns its text and arguments too, but is safe as a temporary.
+  check(co_await pool.try_read(copool::query_one<std::string>("SELECT $1 AS long_enough", name)));
+  check(co_await pool.try_write(copool::query_one<std::string>("SELECT ?", name + ""),
+                                {.timeout = copool::no_timeout}));
+  check(co_await pool.async_read(copool::query_one<std::string>(std::string("SELECT ?"), name),
+                                 asio::use_awaitable));
 #endif
 }
 
@@ -44,5 +51,5 @@ int main() {
     if (error) std::rethrow_exception(error);
   });
   io.run();
-  return right == 4 ? 0 : 1;
+  return right == 7 ? 0 : 1;
 }

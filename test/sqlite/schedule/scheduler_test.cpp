@@ -273,6 +273,58 @@ TEST_F(SchedulerTest, ANestedCallNeedsAWorkerThatIsNotItselfWaiting) {
   EXPECT_TRUE(scheduler.can_serve_nested(reader_b, CallKind::Write));
 }
 
+TEST_F(SchedulerTest, AReaderIsLentOnlyIfANewReadCouldStartAtOnce) {
+  Job* const earlier = queue(CallKind::Read);
+  EXPECT_EQ(scheduler.lend_reader(), std::nullopt);
+  scheduler.withdraw(*earlier);
+
+  scheduler.pause_reads(true);
+  EXPECT_EQ(scheduler.lend_reader(), std::nullopt);
+  scheduler.pause_reads(false);
+
+  scheduler.set_barrier(scheduler.issue_ticket());
+  EXPECT_EQ(scheduler.lend_reader(), std::nullopt);
+  scheduler.set_barrier(Scheduler::no_barrier);
+
+  scheduler.set_gate(Scheduler::Gate::Wait);
+  EXPECT_EQ(scheduler.lend_reader(), std::nullopt);
+  scheduler.set_gate(Scheduler::Gate::None);
+
+  EXPECT_EQ(scheduler.lend_reader(), reader_a);
+  EXPECT_EQ(scheduler.lend_reader(), reader_b);
+  EXPECT_EQ(scheduler.lend_reader(), std::nullopt);
+}
+
+TEST_F(SchedulerTest, ALentReaderTakesNothingEvenIfItsThreadWakes) {
+  scheduler.lend_reader();
+  scheduler.lend_reader();
+  Job* const read = queue(CallKind::Read);
+  EXPECT_THAT(wakes(), IsEmpty());
+  EXPECT_EQ(take(reader_a), nullptr);
+  scheduler.park(reader_a);
+  EXPECT_EQ(state(reader_a), State::Lent);
+
+  scheduler.take_back(reader_a, WorkerStatus::KeptSnapshot::Fresh, now);
+  EXPECT_THAT(wakes(), ElementsAre(reader_a));
+  EXPECT_EQ(take(reader_a), read);
+  EXPECT_FALSE(scheduler.keeps_snapshots());
+}
+
+TEST_F(SchedulerTest, ALentReaderAndThenItsKeptSnapshotHoldUpABarrier) {
+  scheduler.lend_reader();
+  scheduler.set_barrier(scheduler.issue_ticket());
+  EXPECT_FALSE(scheduler.drained());
+  scheduler.take_back(reader_a, WorkerStatus::KeptSnapshot::Fresh, now);
+  EXPECT_FALSE(scheduler.drained());
+
+  EXPECT_EQ(scheduler.lend_old_snapshot(), std::nullopt);
+  scheduler.age_snapshots();
+  EXPECT_EQ(scheduler.lend_old_snapshot(), reader_a);
+  EXPECT_EQ(scheduler.lend_old_snapshot(), std::nullopt);
+  scheduler.take_back(reader_a, WorkerStatus::KeptSnapshot::None, now);
+  EXPECT_TRUE(scheduler.drained());
+}
+
 TEST(SyncQueue, ASyncCoversOnlyWhatWasCommittedBeforeItBegan) {
   SyncQueue syncs;
   std::array<Job, 3> writes;
