@@ -65,7 +65,7 @@ class Circuit {
       cause_ = *error;
       reopens_ = after(clock_->now(), options_.open_for);
     }
-    log_.warn("open for {} after: {}", describe(options_.open_for), *error);
+    log_.warn("the circuit is open for {} after: {}", describe(options_.open_for), *error);
   }
 
   bool rejects_own_error() const {

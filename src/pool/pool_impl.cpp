@@ -185,7 +185,8 @@ void PoolImpl::task_ended(ConnectionTask& task, const TaskOutcome& outcome) {
 
 void PoolImpl::reset_ended(ConnectionTask& task, const Result<void>& result) {
   if (task.stop == Stop::TimedOut) {
-    log_.warn("a reset took more than {}", describe(PoolState::task_timeout(options_)));
+    log_.warn("a connection's reset took more than {}",
+              describe(PoolState::task_timeout(options_)));
   } else if (!result && result.error().exception() && task.stop == Stop::None) {
     log_.warn("{}", result.error().message());
   }

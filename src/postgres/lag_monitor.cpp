@@ -48,7 +48,7 @@ class LagMonitor::State {
         add_sample(asked, *position);
       } else if (const bool was = std::exchange(behind, note_replay(server, *position));
                  behind && !was) {
-        log.warn("{} is more than {} behind, so reads pass it over", name, describe(limit_));
+        log.warn("{} is more than {} behind, so reads skip it", name, describe(limit_));
       }
     }
   }

@@ -91,8 +91,7 @@ SnapshotInfo new_snapshot(const fs::path& folder, std::string label, const DbPoo
 
 fs::path snapshot_path(const fs::path& folder, std::string_view id) {
   if (!is_id(id)) {
-    raise(DbError::Other,
-          "there is no snapshot with that id in {}: it is not one that list() gives",
+    raise(DbError::Other, "there is no snapshot with that id in {}: pass an id that list() returns",
           folder.native());
   }
   return folder / fmt::format("{}{}.sqlite", prefix, id);

@@ -149,7 +149,7 @@ void SnapshotFolder::remove_locked(const fs::path& folder, const std::string& id
   files::confirm_change(folder);
   const auto tidy = [&](const auto& step) {
     if (const Result<void> done = attempt(step); !done) {
-      log().warn("snapshot {} is removed, and reconcile will finish: {}", id,
+      log().warn("snapshot {} is removed, and the next reconcile will clean up: {}", id,
                  done.error().message());
     }
   };

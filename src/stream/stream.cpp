@@ -257,10 +257,11 @@ void Stream::on_alarm() {
   }
   if (ended) return source_->disconnect();
   end({DbError::Timeout,
-       reading ? fmt::format("the run timeout of {} passed in a next() of the stream made at {}",
-                             describe(run_timeout_), describe(where_))
-               : fmt::format("the stream made at {} had no next() for {} (stream_idle_timeout)",
-                             describe(where_), describe(idle_timeout_))});
+       reading
+           ? fmt::format("the run timeout of {} passed in a next() of the stream made at {}",
+                         describe(run_timeout_), describe(where_))
+           : fmt::format("the stream made at {} went without a next() for {} (stream_idle_timeout)",
+                         describe(where_), describe(idle_timeout_))});
 }
 
 void Stream::on_shutdown(ContextBinding& destroyed) noexcept {

@@ -66,7 +66,7 @@ Cursor& CursorHandle::revoked() {
 }
 
 DbError no_rows(std::string_view sql) {
-  return DbError(DbError::Sql, "the query gave no row" + in_statement(sql))
+  return DbError(DbError::Sql, "the query returned no row" + in_statement(sql))
       .with_cause(DbError::Cause::NoRows);
 }
 

@@ -85,7 +85,9 @@ std::int64_t read_time(const ColumnReader& row, int column, Tick tick, std::int6
                         Int128{time.fraction.count()} * tick.denominator / nanoseconds_per_second;
   const Int128 ticks = divide_down(scaled, tick.numerator);
   if (ticks < min || ticks > max) {
-    row.fail(column, "holds a time outside the range of the type asked for: use a coarser one");
+    row.fail(column,
+             "holds a time outside the range of the type asked for: use a coarser duration, such "
+             "as seconds");
   }
   return static_cast<std::int64_t>(ticks);
 }
