@@ -35,8 +35,10 @@ int main() {
                         {2, "outbox", "CREATE TABLE outbox(user_id INTEGER, message TEXT)"}};
   asio::io_context io;
   asio::co_spawn(io, sign_up(copool::DbPool(io.get_executor(), options), "Ada"),
-                 [](const std::exception_ptr&, const copool::Result<User>& user) {
-                   std::cout << (user ? user->name + " is on disk\n" : user.error().message());
+                 [](const std::exception_ptr& thrown, const copool::Result<User>& user) {
+                   if (thrown) std::rethrow_exception(thrown);
+                   if (user) std::cout << user->name << " is on disk\n";
+                   if (!user) std::cerr << user.error() << '\n';
                  });
   io.run();
 }

@@ -93,7 +93,9 @@ def scan(tokens: Iterator[str], scope: tuple[str, ...], kind: str) -> Iterator[D
                 return
             head = []
         elif token == "{" and (
-            opened := re.match(r"(namespace|class|struct|enum)(?: class)? ((?:\w+ :: )*\w+)", outline(head))
+            opened := re.match(
+                r"(namespace|class|struct|enum)(?: class)? ((?:\w+ :: )*\w+)", outline(head)
+            )
         ):
             members = list(scan(tokens, (*scope, *opened[2].split(" :: ")), opened[1]))
             yield from listed() if opened[1] != "namespace" else []
