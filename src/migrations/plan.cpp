@@ -124,7 +124,7 @@ std::vector<std::string> changed_steps(const MigrationHistory& history,
                       describe(migration)));
     } else {
       changes.push_back(fmt::format(
-          "the database has had migration {} as \"{}\", but this program has it as \"{}\". {}",
+          R"(the database has had migration {} as "{}", but this program has it as "{}". {})",
           version, applied.name, migration.name(),
           same_script(applied, found->second)
               ? "The script is the same: restore the name"

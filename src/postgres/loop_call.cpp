@@ -18,7 +18,8 @@ std::optional<PgLoopCall::Turn> PgLoopCall::try_take(PgCall& call,
   const OwnedSql* const statement = call.facts.statement;
   const Lock lock(mutex_);
   if (statement == nullptr || call.stop.requested() ||
-      !session_.can_send_ahead(describe_call(call), params_of(statement->args()))) {
+      !session_.can_send_ahead(describe_call(call), statement->sql(),
+                               params_of(statement->args()))) {
     release_socket();
     return std::nullopt;
   }

@@ -162,8 +162,8 @@ TEST_F(MigrationFolder, EveryWayToSaveAFileHasTheSameResultAndChecksum) {
   for (const std::string end : {"\n", "\r\n", "\r", "\r\r\n"}) {
     EXPECT_EQ(outcome("\uFEFF", end, end), clean);
     EXPECT_EQ(outcome(end, end, ""), clean);
-    EXPECT_EQ(outcome("\uFEFF\uFEFF", end, " \t" + end + end + "\x1A"), clean);
-    EXPECT_EQ(outcome("", end, end + "-- migrate:down" + end + "DROP TABLE t;"), clean);
+    EXPECT_EQ(outcome("\uFEFF\uFEFF", end, fmt::format(" \t{0}{0}\x1A", end)), clean);
+    EXPECT_EQ(outcome("", end, fmt::format("{0}-- migrate:down{0}DROP TABLE t;", end)), clean);
   }
 }
 

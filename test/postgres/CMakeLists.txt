@@ -28,3 +28,7 @@ add_test(NAME Postgres.Migrations
 target_compile_definitions(postgres_migrations_test PRIVATE
   COPOOL_CLUSTER_SCRIPT="${CMAKE_CURRENT_SOURCE_DIR}/cluster.sh"
   FORMAT_2="${PROJECT_SOURCE_DIR}/test/migrations/format-2")
+
+# Each is a whole program of tests, and the sanitizers slow it down.
+set_tests_properties(Postgres.AgainstARealPrimaryAndReplica Postgres.Migrations
+  PROPERTIES TIMEOUT 600)

@@ -18,7 +18,8 @@ std::atomic<int> sends_left = 0;
 // NOLINTNEXTLINE(readability-inconsistent-declaration-parameter-name)
 extern "C" ssize_t send(int socket, const void* data, std::size_t size, int flags) {
   const ssize_t sent = ::sendto(socket, data, size, flags, nullptr, 0);
-  if (sends_left > 0 && --sends_left == 0) std::raise(SIGKILL);
+  if (sends_left == 1) std::raise(SIGKILL);
+  if (sends_left > 0) --sends_left;
   return sent;
 }
 

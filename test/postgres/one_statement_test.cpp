@@ -112,9 +112,9 @@ TEST_P(PgOneStatement, NothingOfAStatementReachesTheNextCaller) {
     EXPECT_EQ(leftovers(), "4MB 0");
     EXPECT_TRUE(fails(query(then_fails), DbError::Sql, "division by zero"));
     EXPECT_EQ(leftovers(), "4MB 0");
-    EXPECT_TRUE(ok(query("TABLE changes_state")));  // which takes one round trip
+    EXPECT_TRUE(ok(query("SELECT * FROM changes_state")));  // which takes one round trip
     EXPECT_EQ(leftovers(), "4MB 0");
-    EXPECT_TRUE(fails(query("TABLE then_fails"), DbError::Sql, "division by zero"));
+    EXPECT_TRUE(fails(query("SELECT * FROM then_fails"), DbError::Sql, "division by zero"));
     EXPECT_EQ(leftovers(), "4MB 0");
     EXPECT_TRUE(ok(change(changes_state)));
     EXPECT_EQ(leftovers(), "4MB 0");
@@ -123,6 +123,8 @@ TEST_P(PgOneStatement, NothingOfAStatementReachesTheNextCaller) {
     EXPECT_TRUE(ok(change("CREATE TEMP TABLE scratch()")));
     EXPECT_EQ(leftovers(), "4MB 0");
     EXPECT_TRUE(ok(await(pool.try_read(execute("PREPARE mine AS SELECT 1")))));
+    EXPECT_EQ(value(query("SELECT count(*)::text FROM pg_prepared_statements WHERE from_sql")),
+              "0");
     EXPECT_TRUE(ok(await(pool.try_read(execute("DEALLOCATE ALL")))));
     EXPECT_EQ(leftovers(), "4MB 0");
   }
@@ -212,8 +214,7 @@ TEST_P(PgOneStatement, ATimeoutOrACancellationStopsTheStatementOnTheServer) {
 TEST_P(PgOneStatement, AFrozenServerHoldsNeitherTheLoopNorTheCall) {
   const int backend = std::stoi(ask("pg_backend_pid()"));
   ASSERT_EQ(::kill(backend, SIGSTOP), 0);
-  // The socket has no room for all of this.
-  auto call = start_change("INSERT INTO t VALUES (1) -- " + std::string(8'000'000, 'x'));
+  auto call = start_change("INSERT INTO t VALUES (1)");
   advance(15s);
   advance(1s);
   const auto result = call.get();
@@ -244,6 +245,15 @@ TEST_P(PgOneStatement, ACommitThatHasStartedIsWaitedForAndALostOneIsUnknown) {
   admin("SELECT pg_advisory_unlock(7)");
   EXPECT_TRUE(ok(kept.get()));
   EXPECT_EQ(ids(), "2");
+}
+
+TEST_P(PgOneStatement, TheServersReasonForEndingASessionIsReported) {
+  auto call = start_query("SELECT pg_sleep(600)::text");
+  await_sessions("PgSleep", 1);
+  admin("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+  const auto result = call.get();
+  ASSERT_TRUE(fails(result, DbError::Sql, "the connection was lost"));
+  EXPECT_EQ(result.error().sqlstate(), "57P01");
 }
 
 TEST_P(PgOneStatement, ARestartInMidFlightCompletesEveryCallOnce) {

@@ -62,7 +62,7 @@ TEST_P(Arguments, ThatDoNotMatchTheNamesAreErrors) {
 TEST_P(Arguments, AListMayHaveAnyLength) {
   for (const int length : {0, 1, 2, 100'000}) {
     std::vector<std::int64_t> ids(static_cast<std::size_t>(length));
-    std::iota(ids.begin(), ids.end(), 1);
+    std::ranges::generate(ids, [id = 0]() mutable { return ++id; });
     EXPECT_EQ(std::ssize(ids_where("id IN ($1)", list(ids))), std::min(length, 3));
     EXPECT_EQ(std::ssize(ids_where("id not in($1)", list(ids))), 3 - std::min(length, 3));
   }

@@ -77,7 +77,7 @@ class RoundTrip : public BothTest {
   }
   double real() {
     const auto number = std::bit_cast<double>(random_());
-    return std::isnan(number) || below(20) == 0 ? -INFINITY : number;
+    return std::isnan(number) || below(20) == 0 ? -std::numeric_limits<double>::infinity() : number;
   }
   std::string text() {
     static constexpr std::array pieces{"a", " ",  "NULL", "\"", "'",  "\\", ",",  "{",   "}",

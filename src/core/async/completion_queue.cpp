@@ -37,7 +37,7 @@ CompletionQueue& CompletionQueue::of(const asio::any_io_executor& executor) {
         std::ignore = asio::steady_timer(executor);
       }
     }
-    CompletionQueue& loop = asio::use_service<CompletionQueue>(context);
+    auto& loop = asio::use_service<CompletionQueue>(context);
     recent = {&context, loop.alive_, &loop};
   }
   return *recent.loop;

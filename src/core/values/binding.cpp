@@ -38,9 +38,10 @@ std::vector<std::size_t> match_by_name(std::span<const std::string_view> names, 
   std::vector<std::size_t> positions(names.size(), none);
   for (std::size_t position = 0; position < params.size(); ++position) {
     const std::string_view given = params[position].name;
-    const auto found = std::find_if(names.rbegin(), names.rend(), [&](std::string_view name) {
-      return !name.empty() && (given == name || given == name.substr(1));
-    });
+    const auto found =
+        std::ranges::find_if(names.rbegin(), names.rend(), [&](std::string_view name) {
+          return !name.empty() && (given == name || given == name.substr(1));
+        });
     if (found == names.rend()) {
       if (params[position].from_field) continue;
       refuse_arguments(fmt::format("the statement has no parameter \"{}\"", given), sql);

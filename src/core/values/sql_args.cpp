@@ -19,9 +19,9 @@ void SqlArgs::append(std::vector<detail::Param> params) {
 
 detail::Params detail::params_of(const SqlArgs& args) noexcept { return args.params_; }
 
-void detail::name_as_fields(std::span<Param> params, std::span<const FieldName> names) noexcept {
+void detail::name_as_fields(std::span<Param> params, std::span<const FieldName> fields) noexcept {
   for (std::size_t i = 0; i < params.size(); ++i) {
-    params[i].name = names[i].name;
+    params[i].name = fields[i].name;
     params[i].from_field = true;
   }
 }

@@ -14,7 +14,8 @@ std::optional<ArrayElement> take_quoted(std::string_view& rest) {
       rest.remove_prefix(at + 1);
       return element;
     }
-    if (rest[at] == '\\' && ++at == rest.size()) break;
+    if (rest[at] == '\\') ++at;
+    if (at == rest.size()) break;
     element.text += rest[at];
   }
   return std::nullopt;

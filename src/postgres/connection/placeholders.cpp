@@ -54,7 +54,8 @@ std::vector<PgPlaceholder> find_pg_placeholders(std::string_view sql, bool backs
     if (tokens[at] == "[") ++brackets;
     if (tokens[at] == "]") --brackets;
     const bool named = starts_name(tokens, at, brackets > 0);
-    if (!named && !(tokens[at][0] == '$' && starts_with_digit(tokens[at].substr(1)))) continue;
+    const bool numbered = tokens[at][0] == '$' && starts_with_digit(tokens[at].substr(1));
+    if (!named && !numbered) continue;
 
     const std::size_t last = named ? at + 1 : at;
     PgPlaceholder placeholder{.text = {tokens[at].data(), end_of(tokens[last])}};

@@ -102,7 +102,10 @@ void PgProtocol::name_new_commands(const Request& request) {
   if (round_trip_.name.empty()) return;  // the cache is off or full
   for (const auto* commands : {&request.before, &request.after}) {
     for (const char* command : *commands) {
-      if (cache_.find_own(command) != nullptr) continue;
+      // Older servers may take a snapshot to check a prepared SET, too early for an isolation
+      // level.
+      if (std::string_view(command).starts_with("SET ") || cache_.find_own(command) != nullptr)
+        continue;
       std::string name = cache_.new_own_name();
       if (!name.empty()) round_trip_.new_commands.emplace_back(command, std::move(name));
     }
@@ -148,7 +151,9 @@ Result<PgResult> PgProtocol::receive() {
   for (bool after_null = false; !broken_;) {
     PgResult result = answer_.next();
     if (!result) {
-      if (std::exchange(after_null, true) || PQstatus(pg) != CONNECTION_OK) break;
+      // The buffer may hold the server's reason for ending the connection.
+      const bool is_lost = answer_.empty() && PQstatus(pg) != CONNECTION_OK;
+      if (std::exchange(after_null, true) || is_lost) break;
       next_command();
       continue;
     }

@@ -46,7 +46,7 @@ class PgSession {
   Result<void> end(Result<void> outcome);
 
   // session_nonblocking.cpp: a call of one statement, without blocking.
-  bool can_send_ahead(const Call& call, Params params) const noexcept;
+  bool can_send_ahead(const Call& call, std::string_view sql, Params params) const noexcept;
   /// After `begin`, sends the one statement that the closure will run.
   Needs send_ahead(std::string_view sql, Params params) noexcept;
   /// Reads what has arrived, and runs the closure once its results are all there.

@@ -10,7 +10,7 @@ namespace copool::detail {
 namespace {
 
 /// Converting more than this would hold up the event loop.
-constexpr std::size_t most_argument_bytes = std::size_t{64} * 1024;
+constexpr std::size_t most_statement_bytes = std::size_t{64} * 1024;
 
 std::size_t size_of(Params params) noexcept {
   std::size_t total = 0;
@@ -30,16 +30,19 @@ std::size_t size_of(Params params) noexcept {
 
 }  // namespace
 
-bool PgSession::can_send_ahead(const Call& call, Params params) const noexcept {
+bool PgSession::can_send_ahead(const Call& call, std::string_view sql,
+                               Params params) const noexcept {
   // With that setting, reading the SQL text can take a round trip of its own.
   return call.transactional && !state_.sets("standard_conforming_strings") &&
          (!call.writes || context_->options.commit_timeout == no_timeout) &&
-         size_of(params) <= most_argument_bytes;
+         sql.size() + size_of(params) <= most_statement_bytes;
 }
 
 PgSession::Needs PgSession::send_ahead(std::string_view sql, Params params) noexcept {
   const TimePoint time = real_time();
-  const bool ends_call = !now_.call.writes && !must_commit_read() && !may_notify(sql);
+  // Other kinds of statement, such as PREPARE, can leave what a rollback does not undo.
+  const bool ends_call = !now_.call.writes && !must_commit_read() &&
+                         classify(sql) == StatementKind::Query && !may_notify(sql);
   protocol_.set_blocking_sends(false);
   try {
     PgProtocol::Request request{

@@ -6,6 +6,7 @@
 #include <array>
 #include <cassert>
 #include <cerrno>
+#include <utility>
 
 namespace copool::detail {
 namespace {
@@ -65,7 +66,7 @@ ssize_t hooked_read(int file, void* buffer, std::size_t size, off64_t offset) {
     const iovec target{buffer, size};
     // A partial read must fail too, since SQLite would fill the rest with zeros.
     if (const ssize_t read = ::preadv64v2(file, &target, 1, offset, RWF_NOWAIT);
-        read == static_cast<ssize_t>(size)) {
+        std::cmp_equal(read, size)) {
       return read;
     }
   }

@@ -139,7 +139,9 @@ void OrphanCheck::check_rows(const Strictness& strictness, std::string_view step
         total += rows;
         const std::int64_t own = std::min(rows, old[value]);
         old[value] -= own;
-        if (rows == own || (moved[value] -= rows - own) >= 0) continue;
+        if (rows == own) continue;
+        moved[value] -= rows - own;
+        if (moved[value] >= 0) continue;
         throw SqlError(sqlite_error(
             SQLITE_CONSTRAINT_FOREIGNKEY,
             fmt::format("a foreign key of {} has no parent row in {}{}", child, key.parent,

@@ -150,7 +150,10 @@ T read_value(const ColumnReader& row, int column) {
 template <class Item, class Range>
 Param sequence_param(Param::Type type, Range&& range) {
   Param sequence(type);
-  for (const Item& item : range) sequence.push_back(detail::to_param(item));
+  for (auto&& element : range) {
+    const Item& item = element;  // converts a proxy, as from a std::vector<bool>
+    sequence.push_back(detail::to_param(item));
+  }
   return sequence;
 }
 
