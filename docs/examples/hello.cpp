@@ -11,7 +11,7 @@ struct User {
   std::string name;
 };
 
-asio::awaitable<copool::Result<User>> sign_up(copool::DbPool pool, std::string name) {
+asio::awaitable<copool::Result<User>> run(copool::DbPool pool, std::string name) {
   const auto opened = co_await pool.open("users.db");
   if (!opened) co_return std::unexpected(opened.error());
 
@@ -34,7 +34,7 @@ int main() {
   options.migrations = {{1, "users", "CREATE TABLE users(id INTEGER PRIMARY KEY, name TEXT)"},
                         {2, "outbox", "CREATE TABLE outbox(user_id INTEGER, message TEXT)"}};
   asio::io_context io;
-  asio::co_spawn(io, sign_up(copool::DbPool(io.get_executor(), options), "Ada"),
+  asio::co_spawn(io, run(copool::DbPool(io.get_executor(), options), "Ada"),
                  [](const std::exception_ptr& thrown, const copool::Result<User>& user) {
                    if (thrown) std::rethrow_exception(thrown);
                    if (user) std::cout << user->name << " is on disk\n";
