@@ -9,6 +9,8 @@
 #include <copool/core/detail/scoped_use.hpp>
 #include <copool/core/inventory.hpp>
 
+#include <utility>
+
 namespace copool::detail {
 
 /// What either database's pool records and reports about its calls. Thread-safe.

@@ -19,9 +19,10 @@ void SqlArgs::append(std::vector<detail::Param> params) {
 
 detail::Params detail::params_of(const SqlArgs& args) noexcept { return args.params_; }
 
-void detail::name_as_fields(std::span<Param> params, std::span<const FieldName> fields) noexcept {
+void detail::name_as_fields(std::span<Param> params,
+                            std::span<const FieldName> fields_of_row) noexcept {
   for (std::size_t i = 0; i < params.size(); ++i) {
-    params[i].name = fields[i].name;
+    params[i].name = fields_of_row[i].name;
     params[i].from_field = true;
   }
 }
