@@ -1,5 +1,8 @@
-// These run a real Litestream, which `./dev test` puts on the PATH. Its replica, its settings and
-// its control socket are all in the test's temporary folder.
+// These run a real Litestream, which `./dev test` puts on the PATH. Its replica and its settings
+// are in the test's temporary folder.
+//
+// Version 0.5.10 can miss commits that are made during one of its own checkpoints, whichever
+// program makes them. So these tests let it checkpoint only while nothing is being written.
 
 #include "sqlite/lifecycle/storage_test.hpp"
 #include "support/child.hpp"
@@ -10,6 +13,7 @@
 #include <spdlog/fmt/chrono.h>
 #include <unistd.h>
 
+#include <fstream>
 #include <thread>
 
 namespace copool::test {
@@ -35,18 +39,6 @@ class Litestream : public StorageTest {
     options.checkpoints = Checkpoints::External;
     options.busy_timeout = 1min;  // Litestream takes the write lock, and the machine may be busy
     options.migrations = {{1, "t", "CREATE TABLE t(x)"}};
-    write_file(settings, fmt::format(R"(
-socket:
-  enabled: true
-  path: {}
-dbs:
-  - path: {}
-    monitor-interval: 100ms
-    replica:
-      path: {}
-      sync-interval: 100ms
-)",
-                                     socket.native(), file.native(), (dir / "replica").native()));
   }
   ~Litestream() override {
     if (HasFailure()) std::cerr << "Litestream's output:\n" << read_file(output);
@@ -57,20 +49,31 @@ dbs:
     return Child(litestream_program, args).wait();
   }
 
-  void start_replicating() {
+  /// Litestream tries a checkpoint whenever the WAL has `checkpoint_pages`.
+  void start_replicating(int checkpoint_pages = 100'000) {
+    constexpr std::string_view text = R"(
+dbs:
+  - path: {}
+    monitor-interval: 100ms
+    min-checkpoint-page-count: {}
+    checkpoint-interval: 1h
+    replica:
+      path: {}
+      sync-interval: 100ms
+)";
+    write_file(settings,
+               fmt::format(text, file.native(), checkpoint_pages, (dir / "replica").native()));
     if (run({"version"}) != 0) throw std::runtime_error("litestream does not run");
     tool.emplace(litestream_program, Part::Args{output, "replicate", "-config", settings});
-    catch_up();
+    run_until(
+        [&] { return run({"restore", "-config", settings, "-o", dir / "first.db", file}) == 0; });
+    fs::remove(dir / "first.db");
   }
 
-  /// Waits until the replica has every commit. A try fails while Litestream is starting.
-  void catch_up() {
-    run_until([&] { return run({"sync", "-wait", "-socket", socket, file}) == 0; });
-  }
-
-  /// Restores the replica to a new file.
+  /// Restores the replica to a file, in place of the one that it restored last.
   fs::path restore(Part::Args args = {}) {
-    const fs::path copy = dir / fmt::format("restored-{}.db", ++restores);
+    const fs::path copy = dir / "restored.db";
+    fs::remove(copy);
     args.insert(args.begin(), {"restore", "-config", settings, "-o", copy});
     args.push_back(file);
     if (run(args) != 0) throw std::runtime_error("litestream could not restore");
@@ -80,16 +83,36 @@ dbs:
   /// The result of an integrity check, the number of rows, and a hash of them and of the schema.
   static std::string contents(const fs::path& database) {
     Outsider db(database);
-    const std::string all = db.run("SELECT sql FROM sqlite_schema; SELECT rowid, x FROM t");
+    const std::string all =
+        db.run("SELECT sql FROM sqlite_schema ORDER BY name; SELECT rowid, x FROM t");
     return fmt::format("{} {}", db.run("PRAGMA integrity_check; SELECT count(*) FROM t"),
                        std::hash<std::string>()(all));
   }
 
+  /// Waits for the replica to catch up. This does not use `litestream sync`, after which version
+  /// 0.5.10 may hold no read transaction, and would then be easier to work beside than it really
+  /// is.
   void expect_replica_to_match(int count) {
-    catch_up();
     const std::string live = contents(file);
     EXPECT_THAT(live, ::testing::StartsWith(fmt::format("ok,{} ", count)));
-    EXPECT_EQ(contents(restore()), live);
+    const auto gives_up = std::chrono::steady_clock::now() + 45s;
+    std::string replica;
+    while (replica != live && std::chrono::steady_clock::now() < gives_up) {
+      replica = contents(restore());
+    }
+    EXPECT_EQ(replica, live);
+  }
+
+  /// Writes `pages` in one commit, and waits for Litestream to checkpoint and start the WAL again.
+  void cause_checkpoint(int pages) {
+    const auto wal_header = [&] {
+      std::array<char, 32> header{};
+      std::ifstream(beside(file, "-wal")).read(header.data(), header.size());
+      return header;
+    };
+    const auto before = wal_header();
+    value(write(sql(fmt::format("CREATE TABLE filler AS SELECT zeroblob({} * 4096)", pages))));
+    run_until([&] { return wal_header() != before; });
   }
 
   /// A time after all that has happened, and before all that follows.
@@ -120,54 +143,50 @@ dbs:
   }
 
   const fs::path settings = dir / "litestream.yml";
-  const fs::path socket = dir / "control";
   const fs::path output = dir / "litestream.log";
   std::optional<Child> tool;
-  int restores = 0;
 };
 
 TEST_F(Litestream, ManyWritersNeverPauseReadsAndTheReplicaMatches) {
   open();
+  // The WAL passes the 64 MiB at which a pool that makes its own checkpoints would pause reads.
   start_replicating();
-  // This is more than the 64 MiB at which a pool that makes its own checkpoints would pause reads.
   const int count = write_from_many(40, 30'000);
+  EXPECT_GE(logged("the WAL has grown to"), 1U);
   EXPECT_EQ(pool.metrics().read_pauses, 0U);
   expect_replica_to_match(count);
-
-  // The pool leaves Litestream free to start the WAL again.
-  run_until([&] {
-    catch_up();
-    value(write(insert(1)));
-    return pool.metrics().wal_bytes < 1U << 20;
-  });
 }
 
 TEST_F(Litestream, TheReplicaFollowsARestoreAndAResetAndCanGoBackBeforeThem) {
+  constexpr int checkpoint_pages = 4000;  // more than the writers reach
   open();
-  start_replicating();
+  start_replicating(checkpoint_pages);
   const SnapshotStore store(pool, dir / "snapshots");
   value(await(store.open()));
   const int in_snapshot = write_from_many(5);
   const SnapshotInfo snapshot = value(await(store.create("early")));
-  expect_replica_to_match(in_snapshot + write_from_many(10, 4000));
+  expect_replica_to_match(in_snapshot + write_from_many(5));
   const std::string before_restore = contents(file);
   const std::string time_before_restore = mark_time();
 
   ASSERT_TRUE(ok(await(store.restore(snapshot.id))));
   expect_replica_to_match(in_snapshot);
-  expect_replica_to_match(in_snapshot + write_from_many(20, 4000));
+  cause_checkpoint(checkpoint_pages);
+  const int until_reset = in_snapshot + write_from_many(3);
+  expect_replica_to_match(until_reset);
   const std::string before_reset = contents(file);
   const std::string time_before_reset = mark_time();
 
   ASSERT_TRUE(ok(await(pool.reset_to_empty())));
   expect_replica_to_match(0);
-  expect_replica_to_match(write_from_many(20, 4000));
+  cause_checkpoint(checkpoint_pages);
+  expect_replica_to_match(write_from_many(5));
 
   EXPECT_EQ(contents(restore({"-timestamp", time_before_restore})), before_restore);
   const fs::path recovered = restore({"-timestamp", time_before_reset});
   ASSERT_TRUE(ok(await(pool.replace_with_file(recovered))));
-  catch_up();
-  EXPECT_EQ(contents(restore()), before_reset);
+  EXPECT_EQ(contents(file), before_reset);
+  expect_replica_to_match(until_reset);
   EXPECT_EQ(pool.metrics().read_pauses, 0U);
   EXPECT_EQ(log.text(), "");
 }
@@ -200,19 +219,25 @@ TEST_F(Litestream, NothingIsLostWhileThePoolOrTheToolIsDown) {
 TEST_F(Litestream, ItFollowsADamagedFilesReplacementAfterARestart) {
   open();
   start_replicating();
-  const int count = write_from_many(5);
-  value(await(pool.backup_to(dir / "backup.db")));
-  expect_replica_to_match(count + write_from_many(5));
-  pool.mark_corrupt();
-  EXPECT_TRUE(fails(await(pool.replace_with_file(dir / "backup.db")), DbError::Busy,
-                    "stop the replication tool"));
-  tool.reset();
-  ASSERT_TRUE(ok(await(pool.replace_with_file(dir / "backup.db"))));
-  start_replicating();
-  expect_replica_to_match(count + write_from_many(1));
+  int count = write_from_many(5);
+  for (const bool clears_its_state : {false, true}) {
+    value(await(pool.backup_to(dir / "backup.db")));
+    expect_replica_to_match(count + write_from_many(5));
+    pool.mark_corrupt();
+    EXPECT_TRUE(fails(await(pool.replace_with_file(dir / "backup.db")), DbError::Busy,
+                      "stop the replication tool"));
+    tool.reset();
+    ASSERT_TRUE(ok(await(pool.replace_with_file(dir / "backup.db"))));
+    if (clears_its_state) {
+      ASSERT_EQ(run({"reset", "-config", settings, file}), 0);
+    }
+    start_replicating();
+    count += write_from_many(1);
+    expect_replica_to_match(count);
+  }
 }
 
-TEST_F(Litestream, WithoutTheOptionAResetNamesIt) {
+TEST_F(Litestream, WithoutTheOptionTheLogAndAFailedResetNameIt) {
   options.checkpoints = Checkpoints::Automatic;
   options.busy_timeout = 500ms;
   open_with(1);
@@ -220,6 +245,8 @@ TEST_F(Litestream, WithoutTheOptionAResetNamesIt) {
   EXPECT_TRUE(fails(await(pool.reset_to_empty()), DbError::Busy,
                     "beside Litestream, set the option checkpoints to External"));
   EXPECT_EQ(rows(), "1");
+  value(write(sql("INSERT INTO t VALUES (zeroblob(65 << 20))")));
+  EXPECT_EQ(logged("Litestream keeps a read transaction open"), 1U) << log.text();
 }
 
 }  // namespace
