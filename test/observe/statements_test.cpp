@@ -303,6 +303,7 @@ TEST_F(Statements, PrometheusCountsErrorsByKindInAFixedSetOfSeries) {
   const auto before = series();
   for (int i = 0; i < 20; ++i) EXPECT_FALSE(read(sql(fmt::format("SELECT * FROM missing{}", i))));
   EXPECT_FALSE(write([](Connection&) { throw std::runtime_error("thrown"); }));
+  // NOLINTNEXTLINE(bugprone-invalid-enum-default-initialization): a closure can return any kind
   EXPECT_FALSE(write([](Connection&) { throw SqlError({DbError::Kind{}, "no kind at all"}); }));
   value(await(pool.close()));
   EXPECT_FALSE(read_one(by_rowid, 1));
