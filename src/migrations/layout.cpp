@@ -135,7 +135,7 @@ class FolderReader {
     }
     for (const StepFile& file : found_) {
       if (ups.contains(version_of(file))) continue;
-      refuse_migration("{}: it undoes a step whose own file is missing",
+      refuse_migration("{}: it is a down file, but its up file is missing",
                        (folder_ / file.path).native());
     }
     return ups;

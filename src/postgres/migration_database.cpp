@@ -78,7 +78,7 @@ Result<void> PgMigrations::try_write(std::string_view name, const Work& work) {
 
 void PgMigrations::check_not_stopped() {
   if (stop_.requested()) throw SqlError(call_stopped());
-  if (!wanted_()) throw SqlError({DbError::Closed, "it was closed while it opened"});
+  if (!wanted_()) throw SqlError({DbError::Closed, "it was closed before open had finished"});
 }
 
 void PgMigrations::run(const MigrationStep& step) {

@@ -120,7 +120,7 @@ Result<std::shared_ptr<const PgServers>> PgPoolImpl::begin_opening() {
       servers->lag.emplace(servers->targets, binding_.clock(), threads);
     }
   } catch (const std::system_error&) {
-    return std::unexpected(error(DbError::Acquire, "the system has no thread for max_replica_lag"));
+    return std::unexpected(error(DbError::Acquire, "cannot start a thread for max_replica_lag"));
   }
   phase_ = Phase::Opening;
   servers_ = servers;
@@ -181,7 +181,8 @@ asio::awaitable<Result<void>> PgPoolImpl::open(std::shared_ptr<PgPoolImpl> self)
   const Result<std::size_t> made = co_await (*servers)->pools.front().warm_up(wanted);
   if (!made && made.error().kind() != DbError::Draining) co_return std::unexpected(made.error());
   if (!self->end_opening(**servers, /*succeeded=*/true)) {
-    co_return std::unexpected(self->error(DbError::Closed, "it was closed while it opened"));
+    co_return std::unexpected(
+        self->error(DbError::Closed, "it was closed before open had finished"));
   }
   co_return Result<void>();
 }

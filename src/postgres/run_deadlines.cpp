@@ -49,7 +49,7 @@ Result<void> PgPoolImpl::begin_run(PgCall& call) {
     if (!alarm_) return std::unexpected(context_destroyed());
     turn = loop_call->try_take(call, executor());
     if (!turn && !worker_of(call.lease_).queue().post(call)) {
-      return std::unexpected(error(DbError::Acquire, "the system has no thread for a connection"));
+      return std::unexpected(error(DbError::Acquire, "cannot start a thread for a connection"));
     }
     running_.push(call.running_);
     alarm_->fire_by(call.running_.deadline);

@@ -201,8 +201,8 @@ TEST_F(MigrationFolder, AFileThatMayBeAStepIsNeverPassedOver) {
                                          {"2_b.go", "only .sql files"},
                                          {"2_b.sql.txt", "only .sql files"},
                                          {"java/V2__b.java", "only .sql files"},
-                                         {"2_b.down.sql", "own file is missing"},
-                                         {"2_b/down.sql", "own file is missing"},
+                                         {"2_b.down.sql", "up file is missing"},
+                                         {"2_b/down.sql", "up file is missing"},
                                          {"2_caf\xE9.sql", "name is not UTF-8"},
                                          {"99999999999999999999_b.sql", "64-bit"},
                                          {"1_b.sql", "duplicate version: 01_a.sql has it too"}}) {

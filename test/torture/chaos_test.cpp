@@ -41,7 +41,7 @@ bool is_expected(const DbError& error) {
     case DbError::Timeout:
     case DbError::Cancelled:
     case DbError::Overloaded: return true;
-    case DbError::Busy: return text.contains("holds the gate");
+    case DbError::Busy: return text.contains("a write is in progress");
     case DbError::Corrupt: return text.contains("marked as corrupt");
     case DbError::Interact: return text.contains(Workload::on_purpose);
     // A snapshot may be pruned under a restore, and there is no backup at first.

@@ -48,8 +48,8 @@ Result<void> prove_delivery(PGconn* listener, const PgTarget& target, const Stop
   if (delivered || !done) return done;
   return std::unexpected(
       DbError(DbError::Other,
-              "notifications do not pass the pooler, as in transaction mode. Listen through a pool "
-              "that connects directly, or in session mode"));
+              "the pooler does not forward notifications, as in transaction mode. Listen through a "
+              "pool that connects directly, or in session mode"));
 }
 
 }  // namespace

@@ -179,7 +179,7 @@ std::string_view Authorizer::forbids(const PragmaUse& use, bool names_schema) co
   const bool sets_up_attached =
       source == SqlSource::Setup && names_schema && !same_name(use.schema, "main");
   if (among(use.name, {"synchronous", "journal_mode", "locking_mode"}) && !sets_up_attached) {
-    return "the pool's promises rest on it. See the options journal and durability";
+    return "the pool's guarantees depend on it. See the options journal and durability";
   }
   if (among(use.name, {"busy_timeout"})) {
     return "its wait could not be cancelled. Use the option busy_timeout";

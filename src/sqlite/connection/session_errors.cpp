@@ -56,10 +56,11 @@ std::string Session::explain(int code, std::string_view sql, std::span<const Par
   }
   if (code == SQLITE_CORRUPT_VTAB) {
     return message +
-           ": a virtual table is out of step, and a full-text one needs its 'rebuild' command";
+           ": a virtual table does not match its content, and a full-text one needs its 'rebuild' "
+           "command";
   }
   if (code == SQLITE_READONLY && authorizer_.read_only) {
-    return message + ": this connection only reads, as in try_read";
+    return message + ": this connection is read-only, as in try_read";
   }
   if (kind == SQLITE_FULL) return message + note_on_temporary_folder(target_.file);
   if (kind == SQLITE_IOERR || kind == SQLITE_CANTOPEN) {

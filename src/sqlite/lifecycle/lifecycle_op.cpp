@@ -42,7 +42,8 @@ class Replace final : public LifecycleOp {
   void prepare(const CurrentDatabase& current, const OperationContext& operation) override {
     if (current.path().empty()) throw SqlError(not_open());
     if (operation.options.read_only) {
-      raise(DbError::Other, "the pool is read_only, so {} stays as it is", current.path().native());
+      raise(DbError::Other, "the pool is read_only, so it cannot replace {}",
+            current.path().native());
     }
     if (!current.in_memory()) check_replaceable(current.path());
     const std::optional<fs::path> folder =

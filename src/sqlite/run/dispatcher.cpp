@@ -67,7 +67,7 @@ void Dispatcher::enqueue(Locked& locked, Call& call) {
     case Scheduler::Verdict::GateClosed:
       return locked.fail(
           call,
-          {DbError::Busy, fmt::format("a write holds the gate of {}, which is in DELETE mode; "
+          {DbError::Busy, fmt::format("a write is in progress on {}, which is in DELETE mode; "
                                       "with read_gate = Wait, reads queue behind it",
                                       context_.log.name())});
     case Scheduler::Verdict::WouldWait:

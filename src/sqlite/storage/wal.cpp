@@ -141,14 +141,15 @@ void Checkpointer::give_up_restart(bool blocked_from_outside) {
   postpone();
   // A long read of the pool's own does not show that the other reader has left.
   blocked_from_outside_ |= blocked_from_outside;
-  std::string_view cause = "a long read or a backup keeps it from starting over";
+  std::string_view cause = "a long read or a backup prevents a checkpoint from resetting it";
   if (blocked_from_outside) {
     constexpr std::string_view suffix = "-wal";
     const std::string& wal = file_.native();
-    cause = is_used_by_litestream(wal.substr(0, wal.size() - suffix.size()))
-                ? "Litestream keeps a read transaction open: set the option checkpoints to External"
-                : "a long read in another process or pool keeps it from starting over. If that is "
-                  "a replication tool, set the option checkpoints to External";
+    cause =
+        is_used_by_litestream(wal.substr(0, wal.size() - suffix.size()))
+            ? "Litestream keeps a read transaction open: set the option checkpoints to External"
+            : "a long read in another process or pool prevents a checkpoint from "
+              "resetting it. If that is a replication tool, set the option checkpoints to External";
   }
   log_.warn("the WAL has grown to {} MiB, because {}", largest() >> 20, cause);
 }

@@ -238,7 +238,7 @@ TEST_F(TransactionTest, WhatAClosureLeavesOpenDoesNotPinTheNextRead) {
 }
 
 TEST_F(TransactionTest, AReaderCannotWrite) {
-  EXPECT_TRUE(fails(read(insert(1)), DbError::Sql, "only reads, as in try_read"));
+  EXPECT_TRUE(fails(read(insert(1)), DbError::Sql, "read-only, as in try_read"));
   for (const bool transaction : {true, false}) {
     for (const char* script :
          {"INSERT INTO t VALUES (1)", "PRAGMA query_only = OFF; INSERT INTO t VALUES (1)",

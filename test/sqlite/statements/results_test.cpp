@@ -86,7 +86,7 @@ TEST_F(StatementResults, OfMistakesAreErrorsThatNameTheCause) {
     return same_error_as_closure(execute(text)).message();
   };
   using ::testing::HasSubstr;
-  EXPECT_THAT(error_of("DELETE FROM users"), HasSubstr("only reads, as in try_read"));
+  EXPECT_THAT(error_of("DELETE FROM users"), HasSubstr("read-only, as in try_read"));
   EXPECT_THAT(error_of("SELECT 1; SELECT 2"), HasSubstr("a second statement follows"));
   EXPECT_THAT(error_of("SELECT * FROM missing"), HasSubstr("no such table: missing"));
   EXPECT_THAT(error_of(" -- nothing"), HasSubstr("no statement"));
