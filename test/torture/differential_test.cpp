@@ -55,7 +55,6 @@ std::string contents(const fs::path& file) {
 class Differential : public TortureTest {
  protected:
   using Kind = GeneratedCall::Kind;
-  using Ending = GeneratedCall::Ending;
 
   Differential() {
     options = {.journal = setup == "Delete" ? JournalMode::Delete : JournalMode::Auto,
@@ -124,10 +123,10 @@ class Differential : public TortureTest {
         // The closure carries on, and whatever it does must be lost.
         recording &= !transaction || !detail::Session::of(db).has_fatal_error();
       }
-      if (call.ending == Ending::Throws) throw std::runtime_error("on purpose");
-      if (call.ending == Ending::ReturnsDbError)
+      if (call.ending == GeneratedCall::Ending::Throws) throw std::runtime_error("on purpose");
+      if (call.ending == GeneratedCall::Ending::ReturnsDbError)
         return std::unexpected(DbError(DbError::Other, ""));
-      return call.ending == Ending::ReturnsOwnError ? Own(std::unexpect, 1) : Own();
+      return call.ending == GeneratedCall::Ending::ReturnsOwnError ? Own(std::unexpect, 1) : Own();
     };
     const Result<Own> result =
         await(call.kind == Kind::Read      ? pool.try_read(closure)
@@ -135,7 +134,7 @@ class Differential : public TortureTest {
                                            : pool.try_write(closure, {.transaction = transaction}));
     transcript.succeeded = result.has_value();
     if (result) {
-      EXPECT_EQ(result->has_value(), call.ending == Ending::Returns);
+      EXPECT_EQ(result->has_value(), call.ending == GeneratedCall::Ending::Returns);
     }
     return transcript;
   }

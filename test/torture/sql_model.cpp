@@ -116,7 +116,6 @@ std::string in_folder(std::string sql, const fs::path& folder) {
 
 Transcript SqlModel::run(const GeneratedCall& call, const std::vector<bool>& refused) const {
   using Kind = GeneratedCall::Kind;
-  using Ending = GeneratedCall::Ending;
   const bool reads = call.kind == Kind::Read;
   const bool in_transaction = call.kind != Kind::WithoutTransaction;
   PlainConnection db(folder_, on_connect_, reads, strict_);
@@ -139,8 +138,10 @@ Transcript SqlModel::run(const GeneratedCall& call, const std::vector<bool>& ref
       return transcript;
   }
 
-  if (call.ending == Ending::Throws || call.ending == Ending::ReturnsDbError) return transcript;
-  if (call.ending == Ending::ReturnsOwnError && strict_) {
+  if (call.ending == GeneratedCall::Ending::Throws ||
+      call.ending == GeneratedCall::Ending::ReturnsDbError)
+    return transcript;
+  if (call.ending == GeneratedCall::Ending::ReturnsOwnError && strict_) {
     transcript.succeeded = true;  // with the caller's error as its value, and rolled back
   } else {
     transcript.succeeded = in_transaction ? db.run("COMMIT").has_value() : !db.in_transaction();

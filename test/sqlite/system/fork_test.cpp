@@ -63,8 +63,8 @@ class Fork : public StorageTest {
   void expect_a_new_pool_to_work() {
     const DbPool own(io.get_executor(), options);
     ASSERT_TRUE(ok(await(own.open(dir / "child.db"))));
-    EXPECT_TRUE(ok(await(own.try_write(sql("CREATE TABLE IF NOT EXISTS t(x)")))));
-    EXPECT_TRUE(ok(await(own.try_read(sql("SELECT x FROM t")))));
+    EXPECT_TRUE(ok(await(own.try_write(execute("CREATE TABLE IF NOT EXISTS t(x)")))));
+    EXPECT_TRUE(ok(await(own.try_read(execute("SELECT x FROM t")))));
     EXPECT_TRUE(ok(await(own.close())));
   }
 
