@@ -21,7 +21,7 @@ endif()
 target_compile_definitions(copool_bench PRIVATE COPOOL_BENCH_SERVER="${server}"
   COPOOL_BENCH_SERVER_SCRIPT="${CMAKE_CURRENT_SOURCE_DIR}/server/run.sh")
 
-copool_bench_program(copool_count count/main.cpp)
+copool_bench_program(copool_count count/main.cpp count/slow_clock.cpp)
 
 find_path(SOCI_INCLUDE_DIR soci/sqlite3/soci-sqlite3.h)
 find_library(SOCI_CORE_LIBRARY soci_core)

@@ -1,5 +1,5 @@
-// Makes an exact number of point reads from one caller, for an instruction counter. The difference
-// between two runs with different numbers is the cost of the reads alone.
+// Makes an exact number of point reads from one caller, between two functions at which Callgrind
+// can start and stop counting. docs/benchmark.md has the command.
 
 #include "contenders/load.hpp"
 #include "harness/site.hpp"
@@ -32,8 +32,11 @@ Request parse_request(std::span<char*> arguments) {
   return request;
 }
 
-asio::awaitable<Figures> make_reads(copool::DbPool pool, std::string file, Request request) {
-  value_of(co_await pool.open(file));
+// The differing statements keep the two from being removed or merged.
+[[gnu::noinline]] void start_counting() { asm volatile(""); }
+[[gnu::noinline]] void stop_counting() { asm volatile("nop"); }
+
+asio::awaitable<void> make_reads(copool::DbPool pool, Request request) {
   Plan plan;
   plan.keys = item_count;
   for (std::uint64_t n = 0; n < request.reads; ++n) {
@@ -45,9 +48,24 @@ asio::awaitable<Figures> make_reads(copool::DbPool pool, std::string file, Reque
                                 : pool.try_read(copool::query_all<Row>(point_sql, key));
     check_rows(value_of(co_await std::move(read)), key, 1);
   }
+}
+
+asio::awaitable<Figures> count_reads(copool::DbPool pool, std::string file, Request request,
+                                     const std::uint64_t& events) {
+  value_of(co_await pool.open(file));
+  Request warm_up = request;
+  warm_up.reads = 2000;
+  co_await make_reads(pool, warm_up);
+
+  const std::uint64_t inline_before = pool.metrics().inline_reads;
+  const std::uint64_t events_before = events;
+  start_counting();
+  co_await make_reads(pool, request);
+  stop_counting();
   Figures figures;
   figures["reads"] = static_cast<double>(request.reads);
-  figures["inline_reads"] = static_cast<double>(pool.metrics().inline_reads);
+  figures["inline_reads"] = static_cast<double>(pool.metrics().inline_reads - inline_before);
+  figures["on_call_events"] = static_cast<double>(events - events_before);
   value_of(co_await pool.close());
   co_return figures;
 }
@@ -61,9 +79,7 @@ Figures count(const Request& request) {
   if (request.on_call) options.on_call = [&events](const copool::CallEvent&) { ++events; };
   Loop loop(1);
   const copool::DbPool pool(loop.executor(), options);
-  Figures figures = loop.start(make_reads(pool, site.file(), request)).get();
-  figures["on_call_events"] = static_cast<double>(events);
-  return figures;
+  return loop.start(count_reads(pool, site.file(), request, events)).get();
 }
 
 }  // namespace
