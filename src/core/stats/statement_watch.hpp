@@ -35,6 +35,13 @@ class StatementWatch {
     add(sql, run, record);
   }
 
+  /// For a call whose only statement was added without its time.
+  void add_time(Duration time) noexcept {
+    if (slowest_time_ == Duration::min()) return;
+    slowest_time_ = time;
+    slowest_->add({.time = time, .calls = 0});
+  }
+
   /// Of the last call. Null if it ran no statement.
   std::shared_ptr<const StatementRecord> slowest() const noexcept {
     return slowest_time_ != Duration::min() ? slowest_ : nullptr;

@@ -40,6 +40,14 @@ struct Usage {
 
 /// What the authorizer saw of one closure.
 struct Activity {
+  /// Cheaper than assigning a new one, which every call would pay for.
+  void clear() noexcept {
+    pragmas.clear();
+    foreign_keys_before.reset();
+    deferred_foreign_keys = forgot_violations = vacuumed = false;
+    if (!copies.empty()) copies.clear();
+  }
+
   /// The pragmas that are yet to be checked.
   std::vector<PragmaUse> pragmas = {};
   /// The setting before the closure first changed it.

@@ -138,7 +138,7 @@ sqlite3* Session::native_handle() noexcept {
 void Session::enter(SqlSource source, const Caller& caller) noexcept {
   assert(authorizer_.source == SqlSource::Pool && "closures do not nest on one session");
   mistakes_.begin_closure(caller);
-  authorizer_.activity = {};
+  authorizer_.activity.clear();
   authorizer_.source = source;
   authorizer_.saw_control = false;
   handle_exposed_ = false;

@@ -14,7 +14,8 @@ void Statement::bind(Params params, bool lazy) {
     Measurement& measured = measured_.emplace(Measurement{});
     measured.lazy = lazy;
     measured.exceptions = std::uncaught_exceptions();
-    measured.since = real_time();
+    // A read in place is timed as a whole, which saves two readings of the clock.
+    if (!session_.runs_in_place()) measured.since = real_time();
   }
   if (lazy) {
     for (const Param& param : params) copies_.emplace_back(param).own();
@@ -119,7 +120,7 @@ void Statement::record_run() noexcept {
   StatementRun& run = measured_->run;
   if (measured_->since) run.time += real_time() - *measured_->since;
   // Between the rows of a lazy run, an exception is the user's own.
-  run.failed |= measured_->since && std::uncaught_exceptions() > measured_->exceptions;
+  run.failed |= (measured_->since || !measured_->lazy) && std::uncaught_exceptions() > measured_->exceptions;
   if (!run.failed && !usage_.writes.empty() && columns() == 0) {
     run.rows += static_cast<std::uint64_t>(changes());
   }

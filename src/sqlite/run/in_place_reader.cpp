@@ -34,11 +34,13 @@ bool InPlaceReader::try_run(Call& call) noexcept {
     done = read(*session, *loan, call);
     ended = dispatcher_.now();
     Quickness& quickness = statement->history.quickness;
-    done&& ended - call.arrived < slow_in_place_read ? quickness.note_hit() : quickness.note_miss();
+    const bool was_quick = done && ended - call.arrived < slow_in_place_read;
+    was_quick ? quickness.note_hit() : quickness.note_miss();
     TimeSlice::of_this_thread().count_call(ended);
   }
   if (done) {
     call.facts.started = call.arrived;
+    session->watch().add_time(ended - call.arrived);
     context_.calls.note_run(/*writes=*/false, call.request.where, ended - call.arrived,
                             &session->watch(), call.facts);
   } else if (session != nullptr && session->transaction().is_open()) {
