@@ -37,10 +37,9 @@ NextAction Writer::run_once() {
     bool sync_here = false;
     dispatcher_.update([&](Locked& locked) {
       dispatcher_.release(locked, id_);
-      sync_here =
-          deliver_or_await_sync(locked, {last.data(), last.size()}) &&
-          locked->syncs.writer_should_sync(locked->scheduler.has_startable(CallKind::Write)) &&
-          locked->syncs.begin();
+      sync_here = deliver_or_await_sync(locked, {last.data(), last.size()}) &&
+                  locked->syncs.writer_should_sync(has_work_during_sync(locked)) &&
+                  locked->syncs.begin();
       if (!sync_here) next = take(locked);
     });
     if (!sync_here) continue;
@@ -62,6 +61,15 @@ void Writer::let_share(Locked& /*locked*/, Job* job) const {
                      session()->shortcuts().find_shared_write(*call->facts.statement) != nullptr;
   const Shares asked = call->request.batched ? Shares::Transaction : Shares::Locks;
   call->shares = quick ? Shares::Statements : asked;
+}
+
+/// Quick statements are better left in the queue during a sync. More of them then share one commit,
+/// and each commit empties the readers' caches.
+bool Writer::has_work_during_sync(Locked& locked) const {
+  if (!locked->scheduler.has_startable(CallKind::Write)) return false;
+  Job* const first = locked->scheduler.first(CallKind::Write);
+  let_share(locked, first);
+  return first->shares != Shares::Statements;
 }
 
 Call* Writer::take_next(Locked& locked) {

@@ -23,6 +23,7 @@ class Writer : private Worker {
 
   void let_share(Locked& locked, Job* job) const;
   /// The next write, if it may share what the current one has open.
+  bool has_work_during_sync(Locked& locked) const;
   Call* take_next(Locked& locked);
 
   Call& write_series(Call& first, TimePoint started);
