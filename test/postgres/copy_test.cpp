@@ -73,6 +73,23 @@ TEST_P(PgCopy, TakesValuesTuplesAndAQuerysRows) {
   }
 }
 
+struct Journey {
+  std::string origin;
+  std::string target;
+};
+
+TEST_P(PgCopy, ReportsColumnsInAnotherOrderThanTheFields) {
+  admin("CREATE TABLE routes(origin text, target text)");
+  const Closure swapped = [](PgConnection& db) {
+    db.copy_in("routes", {"target", "origin"}, std::vector<Journey>{{"a", "b"}});
+  };
+  const char* const cause = R"(the field "origin" is copied into the column "target")";
+  value(write(swapped));
+  EXPECT_THAT(log.text(), HasSubstr(cause));
+  pool = open({.strict = true});
+  EXPECT_TRUE(fails(write(swapped), DbError::Sql, cause));
+}
+
 TEST_P(PgCopy, FailsWholeAndNamesTheRowButNoValue) {
   admin(R"(CREATE TABLE words(word text); CREATE FUNCTION no() RETURNS trigger LANGUAGE plpgsql
            AS $$ BEGIN RAISE 'bad %', NEW.word; END $$;

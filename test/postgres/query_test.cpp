@@ -243,6 +243,37 @@ TEST_P(PgQueries, SendNumbersWithTheirTypesUnderStrict) {
   }));
 }
 
+TEST_P(PgQueries, RefuseAnArgumentThatTheStatementDoesNotUse) {
+  admin("INSERT INTO t VALUES (1)");
+  std::vector<SqlArgs> rows(2);
+  rows[0].add(5);
+  rows[1].add(5);
+  rows[1].add(7);
+  const std::vector<Closure> mistakes{
+      [](PgConnection& db) { db.execute("UPDATE t SET id = $1 /* $2 */", 5, 7); },
+      [](PgConnection& db) { db.execute("UPDATE t SET id = $1 WHERE id < $3", 5, 6, 7); },
+      [&](PgConnection& db) { db.execute_many("UPDATE t SET id = $1", rows); }};
+  for (const bool strict : {false, true}) {
+    pool = open({.strict = strict});
+    const char* const cause = strict ? "the statement has no $2" : "";
+    for (const Closure& mistake : mistakes) EXPECT_TRUE(fails(write(mistake), DbError::Sql, cause));
+    EXPECT_TRUE(fails(await(pool.try_write(copool::execute("UPDATE t SET id = $1", 5, 7))),
+                      DbError::Sql, cause));
+    EXPECT_EQ(ids(), "1");
+  }
+}
+
+TEST_P(PgQueries, SayWhatToDoAboutCommonMistakes) {
+  const auto run = [&](const char* text, const auto&... arguments) {
+    return read([&](PgConnection& db) { db.execute(text, arguments...); });
+  };
+  EXPECT_TRUE(fails(run("SELECT $1::int, $2::int", 1), DbError::Sql, "one argument for each"));
+  EXPECT_TRUE(fails(run("SELECT 1; SELECT 2"), DbError::Sql, "use execute_script"));
+  EXPECT_TRUE(fails(run("SELECT * FROM t WHERE id = ?", 1), DbError::Sql, "write it as $1"));
+  EXPECT_TRUE(fails(run("DELETE FROM t"), DbError::Sql, "use try_write"));
+  EXPECT_THAT(run("SELEC '?'").error().message(), Not(HasSubstr("$1")));
+}
+
 TEST_P(PgQueries, WarnOfACharParameterOrUnderStrictRefuseIt) {
   const Closure insert = [](PgConnection& db) { db.execute("INSERT INTO t VALUES ($1)", 'A'); };
   value(write(insert));

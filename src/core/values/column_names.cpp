@@ -50,11 +50,12 @@ std::vector<int> columns_by_name(const ColumnReader& row, std::span<const FieldN
   return columns;
 }
 
-std::string find_swapped_columns(const ColumnReader& row, std::span<const FieldName> fields) {
+std::optional<std::size_t> find_swapped_column(
+    const std::function<std::string_view(int)>& column_name, std::span<const FieldName> fields) {
   for (int column = 0; const FieldName& field : fields) {
     const int own = column++;
     if (field.name.empty()) continue;
-    const std::string_view found = row.column_name(own);
+    const std::string_view found = column_name(own);
     if (same_column_name(found, field.name)) continue;
 
     // Only the field's own struct counts: the rows of a join often share names.
@@ -64,15 +65,22 @@ std::string find_swapped_columns(const ColumnReader& row, std::span<const FieldN
       return other.first == field.first && other.count == field.count &&
              same_column_name(other.name, found);
     });
-    const int end = field.first + field.count;
-    if (is_for_sibling && search_columns(row, field.name, field.first, end) < end) {
-      return fmt::format(
-          "column {} (\"{}\") is read into the field \"{}\", since columns are matched by "
-          "position: reorder them, use copool::ByName, or rename the column with AS",
-          own + 1, found, field.name);
+    if (!is_for_sibling) continue;
+    for (int other = field.first; other < field.first + field.count; ++other) {
+      if (same_column_name(column_name(other), field.name)) return static_cast<std::size_t>(own);
     }
   }
-  return {};
+  return std::nullopt;
+}
+
+std::string describe_swapped_column(const ColumnReader& row, std::span<const FieldName> fields) {
+  const auto swapped =
+      find_swapped_column([&](int column) { return row.column_name(column); }, fields);
+  if (!swapped) return {};
+  return fmt::format(
+      "column {} (\"{}\") is read into the field \"{}\", since columns are matched by "
+      "position: reorder them, use copool::ByName, or rename the column with AS",
+      *swapped + 1, row.column_name(static_cast<int>(*swapped)), fields[*swapped].name);
 }
 
 }  // namespace copool::detail

@@ -5,6 +5,9 @@
 
 #include <copool/core/detail/cursor.hpp>
 
+#include <functional>
+#include <optional>
+
 namespace copool::detail {
 
 bool has_column(const ColumnReader& row, std::string_view name);
@@ -13,8 +16,11 @@ int find_column(const ColumnReader& row, std::string_view name);
 /// The column of each field.
 std::vector<int> columns_by_name(const ColumnReader& row, std::span<const FieldName> fields);
 
-/// For fields that are matched by position: describes one that would be read from the column of
-/// another, although it has a column of its own. Empty if there is none.
-std::string find_swapped_columns(const ColumnReader& row, std::span<const FieldName> fields);
+/// For fields that are matched to columns by position: finds one that meets the column of another,
+/// although it has a column of its own.
+std::optional<std::size_t> find_swapped_column(
+    const std::function<std::string_view(int)>& column_name, std::span<const FieldName> fields);
+/// The same for a result, as a message. Empty if there is no such field.
+std::string describe_swapped_column(const ColumnReader& row, std::span<const FieldName> fields);
 
 }  // namespace copool::detail

@@ -19,7 +19,7 @@ void Cursor::match_columns(const RowShape& shape) {
   } else if (std::cmp_not_equal(columns(), shape.fields.size())) {
     fail(fmt::format("the query returns {} column(s), but the type asked for has {}", columns(),
                      shape.fields.size()));
-  } else if (const std::string problem = find_swapped_columns(*this, shape.fields);
+  } else if (const std::string problem = describe_swapped_column(*this, shape.fields);
              !problem.empty()) {
     report_mistake(problem);
   }

@@ -19,6 +19,12 @@ struct PgPlaceholder {
   bool negated = false;
 
   bool has_name() const noexcept { return text[0] == ':'; }
+  /// The `n` of `$n`, or zero.
+  std::size_t number() const noexcept {
+    std::size_t value = 0;
+    if (!has_name()) std::from_chars(text.data() + 1, text.data() + text.size(), value);
+    return value;
+  }
 };
 
 const char* end_of(std::string_view token) { return token.data() + token.size(); }
@@ -114,11 +120,9 @@ RewrittenSql rewrite_placeholders(std::string_view sql, Params params, bool back
   };
   for (const PgPlaceholder& placeholder : placeholders) {
     const std::string_view text = placeholder.text;
-    std::size_t number = 0;
+    std::size_t number = placeholder.number();
     if (rewritten.positions) {
       number = static_cast<std::size_t>(std::ranges::find(names, text) - names.begin()) + 1;
-    } else if (!placeholder.has_name()) {
-      std::from_chars(text.data() + 1, end_of(text), number);
     }
     if (number == 0 || number > params.size()) continue;  // the server reports it
 
@@ -132,6 +136,18 @@ RewrittenSql rewrite_placeholders(std::string_view sql, Params params, bool back
   }
   rewritten.text.append(copied_to, end_of(sql));
   return rewritten;
+}
+
+std::optional<std::size_t> find_unused_argument(std::string_view sql, std::size_t count,
+                                                bool backslash_escapes) {
+  std::vector<bool> used(count + 1);
+  for (const PgPlaceholder& placeholder : find_pg_placeholders(sql, backslash_escapes)) {
+    if (placeholder.number() <= count) used[placeholder.number()] = true;
+  }
+  for (std::size_t position = 0; position < count; ++position) {
+    if (!used[position + 1]) return position;
+  }
+  return std::nullopt;
 }
 
 bool has_named_placeholders(std::string_view sql, bool backslash_escapes) {

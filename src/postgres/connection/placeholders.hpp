@@ -23,6 +23,10 @@ bool needs_rewriting(Params params) noexcept;
 /// Throws `SqlError` if the arguments do not match the names, or a list is not alone in `IN (...)`.
 RewrittenSql rewrite_placeholders(std::string_view sql, Params params, bool backslash_escapes);
 
+/// The position of the first of `count` arguments whose `$n` is not in the statement.
+std::optional<std::size_t> find_unused_argument(std::string_view sql, std::size_t count,
+                                                bool backslash_escapes);
+
 /// Whether the statement has a `:name` and no `$1`.
 bool has_named_placeholders(std::string_view sql, bool backslash_escapes);
 

@@ -100,6 +100,20 @@ DbError::Cause cause_of(std::string_view sqlstate) noexcept {
   return Cause::Other;
 }
 
+/// What to do about the errors that come from how copool was called. Empty for others.
+std::string_view advice_for(const PGresult* result, std::string_view sql) {
+  const std::string_view state = error_field(result, PG_DIAG_SQLSTATE);
+  const std::string_view source = raised_by(result);
+  if (state == "25006") return ": use try_write, on a primary server";
+  if (state == "08P01" && source == "exec_bind_message") {
+    return ": pass one argument for each parameter";
+  }
+  if (state != "42601") return "";
+  if (source == "exec_parse_message") return ": use execute_script";
+  const std::vector<std::string_view> tokens = split_tokens(sql, /*backslash_escapes=*/false);
+  return std::ranges::count(tokens, "?") > 0 ? ": if ? is a parameter, write it as $1" : "";
+}
+
 }  // namespace
 
 bool is_failure(const PGresult* result) noexcept {
@@ -146,7 +160,9 @@ std::string server_text(const PGresult* result, const BoundValues& values) {
 
 DbError server_error(const PGresult* result, std::string_view sql, const BoundValues& values) {
   const std::string_view state = error_field(result, PG_DIAG_SQLSTATE);
-  return DbError(DbError::Sql, server_text(result, values) + in_statement(sql))
+  std::string message = server_text(result, values);
+  message.append(advice_for(result, sql)).append(in_statement(sql));
+  return DbError(DbError::Sql, std::move(message))
       .with_sqlstate(std::string(state))
       .with_cause(cause_of(state), std::string(error_field(result, PG_DIAG_CONSTRAINT_NAME)));
 }

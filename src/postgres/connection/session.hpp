@@ -74,7 +74,8 @@ class PgSession {
   void execute(std::string_view sql) { start({.sql = sql})->finish(); }
   void execute_script(std::string_view script);
   std::int64_t execute_many(std::string_view sql, const RowSource& rows);
-  std::int64_t copy_in(const std::string& sql, const RowSource& rows);
+  std::int64_t copy_in(std::string_view table, const std::vector<std::string>& columns,
+                       const RowSource& rows);
   PGconn* expose();
   void begin_savepoint();
   void release_savepoint();
@@ -157,6 +158,7 @@ class PgSession {
   bool has_backslash_escapes();
   /// Checks the arguments, and converts them for libpq.
   PgArguments arguments_for(std::string_view sql, Params params);
+  void check_all_used(const PgArguments& arguments, std::string_view sql);
   void send(PgProtocol::Request& request);
   void enter_transaction(PgProtocol::Request& request, StatementKind kind);
   void prepare_without_transaction();

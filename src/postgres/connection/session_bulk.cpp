@@ -2,6 +2,7 @@
 
 #include "core/errors.hpp"
 #include "core/values/binding.hpp"
+#include "core/values/column_names.hpp"
 #include "postgres/connection/batch.hpp"
 #include "postgres/connection/copy.hpp"
 #include "postgres/connection/session.hpp"
@@ -38,7 +39,19 @@ std::int64_t PgSession::execute_many(std::string_view sql, const RowSource& rows
   return measure_bulk_step(watch_, sql, count, [&] { return send_rows(sql, rows, count); });
 }
 
-std::int64_t PgSession::copy_in(const std::string& sql, const RowSource& rows) {
+std::int64_t PgSession::copy_in(std::string_view table, const std::vector<std::string>& columns,
+                                const RowSource& rows) {
+  const std::string sql = copy_statement(table, columns, rows.fields().size());
+  const auto swapped = find_swapped_column(
+      [&](int column) -> std::string_view { return columns[static_cast<std::size_t>(column)]; },
+      rows.fields());
+  if (swapped) {
+    context_->strictness.report(
+        fmt::format("the field \"{}\" is copied into the column \"{}\", since they are matched by "
+                    "position: reorder the columns",
+                    rows.fields()[*swapped].name, columns[*swapped]),
+        sql, now_.call.caller);
+  }
   return measure_bulk_step(watch_, sql, 1, [&] { return copy_rows(sql, rows); });
 }
 
@@ -54,6 +67,7 @@ std::int64_t PgSession::send_rows(std::string_view sql, const RowSource& rows,
     return done;
   };
   std::int64_t changed = 0;
+  std::size_t first_size = 0;
   const auto add = [&](std::span<Param> row) {
     if (now_.call.stop->requested()) throw SqlError(call_stopped());
     if (by_name) name_as_fields(row, rows.fields());
@@ -66,8 +80,11 @@ std::int64_t PgSession::send_rows(std::string_view sql, const RowSource& rows,
         }
         changed += cursor->changes();
         now_.reading_rows_for = reading;
+        first_size = row.size();
       } else {
-        batch.add(arguments_for(sql, row), count);
+        PgArguments arguments = arguments_for(sql, row);
+        if (row.size() != first_size) check_all_used(arguments, sql);
+        batch.add(std::move(arguments), count);
       }
     } catch (const SqlError& failure) {
       throw SqlError(in_row(failure.error(), count));

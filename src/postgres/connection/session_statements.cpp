@@ -3,7 +3,6 @@
 #include "core/errors.hpp"
 #include "core/values/binding.hpp"
 #include "core/values/param_mistakes.hpp"
-#include "postgres/connection/copy.hpp"
 #include "postgres/connection/session.hpp"
 
 #include <algorithm>
@@ -54,6 +53,16 @@ PgArguments PgSession::arguments_for(std::string_view sql, Params params) {
   return arguments;
 }
 
+void PgSession::check_all_used(const PgArguments& arguments, std::string_view sql) {
+  // The server refuses an unused argument only if it has to infer its type.
+  if (arguments.types.empty() || arguments.rewritten.positions) return;
+  const auto unused = find_unused_argument(sql, arguments.values.size(), has_backslash_escapes());
+  if (!unused) return;
+  context_->strictness.report(
+      fmt::format("argument {0} is not used, since the statement has no ${0}", *unused + 1), sql,
+      now_.call.caller);
+}
+
 CursorHandle PgSession::start(PgProtocol::Request request) {
   const TimePoint sent_at = now_.sent_ahead_at.value_or(real_time());
   if (!now_.sent_ahead_at) send(request);
@@ -69,6 +78,7 @@ CursorHandle PgSession::start(PgProtocol::Request request) {
 void PgSession::send(PgProtocol::Request& request) {
   prepare_next_step();
   PgArguments arguments = arguments_for(request.sql, request.params);
+  check_all_used(arguments, request.sql);
   if (now_.call.observer) now_.call.observer(request);
 
   const StatementKind kind = classify(request.sql);
@@ -229,7 +239,7 @@ std::int64_t PgConnection::execute_rows(std::string_view sql, const detail::RowS
 std::int64_t PgConnection::copy_rows(std::string_view table,
                                      const std::vector<std::string>& columns,
                                      const detail::RowSource& rows) {
-  return session_.copy_in(detail::copy_statement(table, columns, rows.fields().size()), rows);
+  return session_.copy_in(table, columns, rows);
 }
 
 void PgConnection::begin_savepoint() { session_.begin_savepoint(); }
