@@ -501,6 +501,21 @@ TEST_F(OnCall, ReceivesCallsThatFailedOrNeverRan) {
   EXPECT_EQ(seen[4].event.wait_time, 0s);
 }
 
+TEST_F(OnCall, ARollbackForTheClosuresOwnErrorIsNoFailure) {
+  value(await(pool.close()));
+  options.strict = true;
+  open();
+  seen.clear();
+  const auto refuse = [](Connection& db) -> std::expected<void, std::errc> {
+    insert(2)(db);
+    return std::unexpected(std::errc::permission_denied);
+  };
+  EXPECT_FALSE(value(await(pool.try_write(refuse))));
+  ASSERT_EQ(seen.size(), 1U);
+  EXPECT_EQ(seen[0].error, std::nullopt);
+  EXPECT_THAT(Registry::prometheus(), HasSubstr(R"(error="Other"} 0)"));
+}
+
 TEST_F(OnCall, ReceivesEachReadOnceAndNothingOfThePoolsOwn) {
   const std::uint64_t reads = read_until_inline(by_rowid, 1);
   advance(1h);  // the planner's statistics are refreshed

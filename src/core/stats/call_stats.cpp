@@ -3,6 +3,7 @@
 #include "core/errors.hpp"
 #include "core/time.hpp"
 
+#include <copool/core/detail/closure.hpp>
 #include <copool/core/one_statement.hpp>
 
 namespace copool::detail {
@@ -19,6 +20,7 @@ void CallStats::log_slow_call(bool writes, std::source_location where, Duration 
 }
 
 void CallStats::count_error(const DbError& error) noexcept {
+  if (is_own_error(error)) return;  // the call itself succeeds, with that error as its value
   // A closure can return an error of any kind, also one that is not in the enum.
   const std::size_t kind = std::to_underlying(error.kind());
   ++errors_[kind > 0 && kind < errors_.size() ? kind : errors_.size() - 1];
@@ -28,11 +30,12 @@ void CallStats::call_hook(const Ended& call, TimePoint now) const noexcept {
   const Result<void> told = attempt([&] {
     const std::string pool = log_.name();
     const TimePoint started = std::min(call.facts.started, now);
+    const bool failed = !call.status && !is_own_error(call.status.error());
     CallEvent event{.pool = pool,
                     .kind = call.writes ? CallEvent::Kind::Write : CallEvent::Kind::Read,
                     .wait_time = std::max(started - call.arrived, Duration::zero()),
                     .run_time = now - started,
-                    .error = call.status ? nullptr : &call.status.error(),
+                    .error = failed ? &call.status.error() : nullptr,
                     .where = call.where,
                     .scope = call.use.scope(),
                     .route = call.use.route()};
