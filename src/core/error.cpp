@@ -44,6 +44,19 @@ std::string_view to_string(DbError::Kind kind) noexcept {
   return "Other";
 }
 
+std::string_view to_string(DbError::Cause cause) noexcept {
+  switch (cause) {
+    case DbError::Cause::NoRows: return "NoRows";
+    case DbError::Cause::Unique: return "Unique";
+    case DbError::Cause::ForeignKey: return "ForeignKey";
+    case DbError::Cause::NotNull: return "NotNull";
+    case DbError::Cause::Check: return "Check";
+    case DbError::Cause::Serialization: return "Serialization";
+    case DbError::Cause::Other: break;
+  }
+  return "Other";
+}
+
 std::error_code make_error_code(DbError::Kind kind) noexcept {
   static const Category category;
   return {static_cast<int>(kind), category};
@@ -95,6 +108,10 @@ DbError DbError::with_context(std::string_view context) const {
 }
 
 std::ostream& operator<<(std::ostream& out, DbError::Kind kind) { return out << to_string(kind); }
+
+std::ostream& operator<<(std::ostream& out, DbError::Cause cause) {
+  return out << to_string(cause);
+}
 
 std::ostream& operator<<(std::ostream& out, const DbError& error) {
   return out << error.kind() << ": " << error.message();

@@ -18,6 +18,11 @@ TEST(Error, StreamsAndFormatsAsKindThenMessage) {
   EXPECT_EQ(out.str(), "Busy: locked {x}");
   EXPECT_EQ(fmt::format("{} / {:>6}", error, error.kind()), "Busy: locked {x} /   Busy");
   EXPECT_EQ(fmt::to_string(error), "Busy: locked {x}");
+
+  out.str("");
+  out << DbError::Cause::ForeignKey;
+  EXPECT_EQ(out.str(), "ForeignKey");
+  EXPECT_EQ(fmt::to_string(DbError::Cause::NoRows), "NoRows");
 }
 
 TEST(Error, ItsCodeComparesWithItsKindAndIsNeverSuccess) {

@@ -120,15 +120,18 @@ class SqlError : public std::runtime_error {
 
 /// The kind as it is spelt in code, such as "Timeout".
 std::string_view to_string(DbError::Kind kind) noexcept;
+/// The cause as it is spelt in code, such as "Unique".
+std::string_view to_string(DbError::Cause cause) noexcept;
 std::error_code make_error_code(DbError::Kind kind) noexcept;
 
 std::ostream& operator<<(std::ostream& out, DbError::Kind kind);
+std::ostream& operator<<(std::ostream& out, DbError::Cause cause);
 /// Writes "Kind: message".
 std::ostream& operator<<(std::ostream& out, const DbError& error);
 
 namespace detail {
 
-/// Formats a kind or an error as the text that `operator<<` writes.
+/// Formats a kind, a cause or an error as the text that `operator<<` writes.
 struct ErrorFormatter : fmt::formatter<fmt::string_view> {
   template <class T, class Context>
   auto format(const T& value, Context& context) const {
@@ -137,6 +140,7 @@ struct ErrorFormatter : fmt::formatter<fmt::string_view> {
 
  private:
   static std::string_view text_of(DbError::Kind kind) noexcept { return to_string(kind); }
+  static std::string_view text_of(DbError::Cause cause) noexcept { return to_string(cause); }
   static std::string text_of(const DbError& error);
 
   /// The usual context is served by the library, since fmt's core only declares what this needs.
@@ -155,5 +159,7 @@ struct std::is_error_code_enum<copool::DbError::Kind> : std::true_type {};
 
 template <>
 struct fmt::formatter<copool::DbError::Kind> : copool::detail::ErrorFormatter {};
+template <>
+struct fmt::formatter<copool::DbError::Cause> : copool::detail::ErrorFormatter {};
 template <>
 struct fmt::formatter<copool::DbError> : copool::detail::ErrorFormatter {};

@@ -78,7 +78,8 @@ struct ClosureTraits {
   static_assert(
       requires { typename std::invoke_result_t<std::decay_t<F>&, Args&...>; },
       "copool: a closure takes its connection by reference, as in "
-      "[&](copool::Connection& db) {...}, or copool::PgConnection& for a PgPool.");
+      "[&](copool::Connection& db) {...}, or copool::PgConnection& for a PgPool. To pass SQL in "
+      "place of a closure, wrap it in copool::execute or copool::query_one.");
   using Returned = std::remove_cvref_t<std::invoke_result_t<std::decay_t<F>&, Args&...>>;
   using Outcome = std::conditional_t<is_result<Returned>, Returned, Result<Returned>>;
   static_assert(refuse_coroutine<typename Outcome::value_type>());
