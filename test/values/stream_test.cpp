@@ -60,11 +60,11 @@ TEST_P(Streams, DoNotEndCleanlyIfTheirLastRowsWereCancelled) {
   bool ended = false;
   asio::co_spawn(io, rows.next(),
                  asio::bind_cancellation_slot(signal.slot(), [&](auto&&...) { ended = true; }));
-  // One handler starts the chunk. Its result then waits for the loop.
-  io.restart();
-  io.poll_one();
-  while (has_connection()) std::this_thread::yield();
-  signal.emit(asio::cancellation_type::terminal);
+  // This runs after the handler that starts the chunk, and before the one that brings its rows.
+  asio::post(io, [&] {
+    while (has_connection()) std::this_thread::yield();
+    signal.emit(asio::cancellation_type::terminal);
+  });
   run_until([&] { return ended; });
   EXPECT_TRUE(fails(next(rows), DbError::Cancelled));
 }
@@ -106,7 +106,7 @@ TEST_P(Streams, FailAfterTheIdleTimeoutWhichEachNextRestarts) {
     advance(29s);
   }
   advance(1s);
-  EXPECT_TRUE(fails(next(rows), DbError::Timeout, "no next() for 30 s (stream_idle_timeout)"));
+  EXPECT_TRUE(fails(next(rows), DbError::Timeout, "a next() for 30 s (stream_idle_timeout)"));
   EXPECT_TRUE(fails(next(rows), DbError::Timeout, "stream_test.hpp"));
 }
 
