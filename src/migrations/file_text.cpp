@@ -94,7 +94,8 @@ Marker marker_in(std::string_view line) {
   constexpr std::array down_words{"down"sv,          "downs"sv,
                                   "downmigration"sv, "goosedown"sv,
                                   "migratedown"sv,   "migratedownnotransaction"sv,
-                                  "undo"sv,          "createabovedropbelow"sv};
+                                  "undo"sv,          "createabovedropbelow"sv,
+                                  "rollback"sv};
   return {std::ranges::count(down_words, letters) > 0 ? Marker::Kind::DoubtfulDown
                                                       : Marker::Kind::None};
 }

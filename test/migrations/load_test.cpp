@@ -220,6 +220,7 @@ TEST_F(MigrationFolder, AScriptThatWouldNotDoWhatItsToolDidIsRefused) {
              {"-- +goose Up\n-- +goose ENVSUB ON\n", "environment variables"},
              {"-- +migrate Up\n" + create + "-- +migrate Down\n" + drop, "line 3 seems to start"},
              {"-- Up\n" + create + "-- Down\n" + drop, "line 3 seems to start a down part"},
+             {create + "-- Rollback:\n" + drop, "line 2 seems to start a down part"},
              {create + "INSERT INTO t VALUES ('${owner}')", "line 2 has a Flyway placeholder"}}) {
     expect_refused({{"V1__a.sql", text}}, "V1__a.sql", cause);
   }

@@ -22,8 +22,8 @@ class Writer : private Worker {
   using Batch = boost::container::small_vector<Call*, 1>;
 
   void let_share(Locked& locked, Job* job) const;
-  /// The next write, if it may share what the current one has open.
   bool has_work_during_sync(Locked& locked) const;
+  /// The next write, if it may share what the current one has open.
   Call* take_next(Locked& locked);
 
   Call& write_series(Call& first, TimePoint started);
