@@ -1,11 +1,8 @@
 #include "postgres/pg_fixture.hpp"
+#include "postgres/race.hpp"
 
-#include <boost/asio/co_spawn.hpp>
-#include <boost/asio/detached.hpp>
-#include <boost/asio/strand.hpp>
 #include <csignal>
 #include <random>
-#include <thread>
 
 namespace copool::test {
 namespace {
@@ -157,35 +154,8 @@ asio::awaitable<void> race_deadlines(PgPool pool, int first, std::vector<int>& a
 }
 
 TEST_P(PgStopping, EveryResultAgreesWithTheTableWhenDeadlinesRaceCommits) {
-  asio::io_context context;
-  const PgPool shared(context.get_executor(),
-                      {.primary = address_of(via),
-                       .max_size = 3,
-                       .checkout_timeout = no_timeout,
-                       .statement_cache = via == Via::TransactionPooler ? 0U : 256U});
-  value(Task(context, shared.open()).get());
-
-  std::array<std::vector<int>, 6> acknowledged;
-  std::atomic<std::size_t> left = acknowledged.size();
-  int first = 0;
-  for (auto& mine : acknowledged) {
-    asio::co_spawn(asio::make_strand(context), race_deadlines(shared, first += 100, mine),
-                   [&](const std::exception_ptr& thrown) {
-                     EXPECT_FALSE(thrown);
-                     if (--left == 0) asio::co_spawn(context, shared.close(), asio::detached);
-                   });
-  }
-  context.restart();
-  std::thread second([&] { context.run(); });
-  context.run();
-  second.join();
-
-  std::string expected;
-  for (const auto& mine : acknowledged) {
-    for (const int id : mine) expected += (expected.empty() ? "" : ",") + std::to_string(id);
-  }
-  EXPECT_EQ(ids(), expected);
-  EXPECT_EQ(shared.metrics().primary.total, 0);
+  const std::string acknowledged = race_inserters(via, race_deadlines);
+  EXPECT_EQ(ids(), acknowledged);
 }
 
 /// The primary waits for a synchronous standby that does not exist.
