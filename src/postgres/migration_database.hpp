@@ -10,9 +10,13 @@ namespace copool::detail {
 class PgMigrations final : public MigrationDatabase {
  public:
   /// `reconnect` returns a new session, or throws. `schema` is the option `migration_schema`.
-  PgMigrations(PgSession& session, std::function<PgSession&()> reconnect, std::string_view schema, StopFlag& stop,
-               const std::function<bool()>& wanted)
-      : session_(&session), reconnect_(std::move(reconnect)), chosen_schema_(schema), stop_(stop), wanted_(wanted) {}
+  PgMigrations(PgSession& session, std::function<PgSession&()> reconnect, std::string_view schema,
+               StopFlag& stop, const std::function<bool()>& wanted)
+      : session_(&session),
+        reconnect_(std::move(reconnect)),
+        chosen_schema_(schema),
+        stop_(stop),
+        wanted_(wanted) {}
 
   Result<void> try_read(const Work& work) override;
   Result<void> try_write(std::string_view name, const Work& work) override;

@@ -25,8 +25,8 @@ class SqliteStream final : public StreamSource {
       return opened;
     };
     using Opening = ClosureCall<std::remove_const_t<decltype(work)>>;
-    auto call =
-        make_operation<Opening>(work, pool_, Call::Request{CallKind::Read, false, {.allow_full_scan = true}, where_});
+    auto call = make_operation<Opening>(
+        work, pool_, Call::Request{CallKind::Read, false, {.allow_full_scan = true}, where_});
     call->reported = false;
     opening_stop_ = &call->stop;
     return Opening::awaited(std::move(call));

@@ -132,8 +132,8 @@ struct DbPoolOptions {
 };
 
 /// Turns off SQLite's memory statistics, whose process-wide lock makes readers take turns. That
-/// also disables its heap limits. Call it first in `main`, before any thread uses SQLite. It returns
-/// false, and does nothing, if SQLite is already initialised.
+/// also disables its heap limits. Call it first in `main`, before any thread uses SQLite. It
+/// returns false, and does nothing, if SQLite is already initialised.
 bool tune_sqlite() noexcept;
 
 /// How far a copy has got, in pages.

@@ -120,7 +120,8 @@ void Statement::record_run() noexcept {
   StatementRun& run = measured_->run;
   if (measured_->since) run.time += real_time() - *measured_->since;
   // Between the rows of a lazy run, an exception is the user's own.
-  run.failed |= (measured_->since || !measured_->lazy) && std::uncaught_exceptions() > measured_->exceptions;
+  run.failed |=
+      (measured_->since || !measured_->lazy) && std::uncaught_exceptions() > measured_->exceptions;
   if (!run.failed && !usage_.writes.empty() && columns() == 0) {
     run.rows += static_cast<std::uint64_t>(changes());
   }
