@@ -62,5 +62,5 @@ sabotage(LooseSnapshots sqlite/schedule/scheduler.cpp
   "job->ticket >= worker.snapshot_ticket" "job->ticket >= next_ticket_"
   "*Order.NoReadMisses*/SharedSync" "missed a write")
 sabotage(StaleKeptSnapshot sqlite/connection/shortcuts.cpp
-  "header_.is_unchanged()" "true"
+  "may_reuse && header_.is_unchanged()" "may_reuse"
   "*Order.NorOneThatFollows*/SharedSync" "read from an old snapshot")

@@ -27,7 +27,7 @@ std::string values_of(Connection& db, const std::string& sql, const std::vector<
   params.reserve(arguments.size());
   for (const int argument : arguments) params.push_back(detail::to_param(argument));
   detail::Session& session = detail::Session::of(db);
-  const detail::CursorHandle cursor = session.start(sql, params, /*copy=*/false);
+  const detail::CursorHandle cursor = session.start(sql, params, /*lazy=*/false);
   std::string values;
   while (cursor->next()) {
     for (int column = 0; column < cursor->columns(); ++column) {

@@ -4,8 +4,10 @@
 #include <sys/uio.h>
 
 #include <array>
+#include <atomic>
 #include <cassert>
 #include <cerrno>
+#include <thread>
 #include <utility>
 
 namespace copool::detail {
@@ -16,6 +18,23 @@ constexpr int reads_may_wait = -1;
 thread_local constinit int no_wait_reads_left = reads_may_wait;
 
 #ifdef RWF_NOWAIT
+
+/// The function that a hook has replaced. Other threads may be using SQLite while it is set.
+template <class Function>
+class Replaced {
+ public:
+  void set(Function* function) noexcept { function_.store(function, std::memory_order_release); }
+  bool is_set() const noexcept { return function_.load(std::memory_order_acquire) != nullptr; }
+
+  auto operator()(auto... arguments) const {
+    // SQLite's table has no lock, so a thread can see the hook just before it sees this value.
+    while (!is_set()) std::this_thread::yield();
+    return function_.load(std::memory_order_relaxed)(arguments...);
+  }
+
+ private:
+  std::atomic<Function*> function_ = nullptr;
+};
 
 /// One entry of the VFS's table, replaced for as long as this exists.
 template <class Function>
@@ -36,9 +55,9 @@ class SystemCallHook {
   }
 
   /// Does nothing if this build of SQLite does not use the call.
-  void install(Function*& previous) const noexcept {
+  void install(Replaced<Function>& previous) const noexcept {
     if (previous_ == nullptr) return;
-    previous = reinterpret_cast<Function*>(previous_);
+    previous.set(reinterpret_cast<Function*>(previous_));
     vfs_->xSetSystemCall(vfs_, name_, hook_);
   }
 
@@ -51,14 +70,15 @@ class SystemCallHook {
 
 using ReadCall = ssize_t(int, void*, std::size_t, off64_t);
 using OpenCall = int(const char*, int, int);
+using SleepCall = int(sqlite3_vfs*, int);
 
 // What the hooks pass their calls on to.
-ReadCall* previous_pread = nullptr;
-ReadCall* previous_pread64 = nullptr;
-OpenCall* previous_open = nullptr;
-int (*previous_sleep)(sqlite3_vfs*, int) = nullptr;
+constinit Replaced<ReadCall> previous_pread;
+constinit Replaced<ReadCall> previous_pread64;
+constinit Replaced<OpenCall> previous_open;
+constinit Replaced<SleepCall> previous_sleep;
 
-template <ReadCall*& Previous>
+template <Replaced<ReadCall>& Previous>
 ssize_t hooked_read(int file, void* buffer, std::size_t size, off64_t offset) {
   if (no_wait_reads_left == reads_may_wait) return Previous(file, buffer, size, offset);
   if (no_wait_reads_left > 0) {
@@ -90,17 +110,18 @@ class SleepHook {
  public:
   SleepHook() noexcept {
     if (vfs_ == nullptr) return;
-    previous_sleep = vfs_->xSleep;
+    previous_sleep.set(previous_);
     vfs_->xSleep = hooked_sleep;
   }
   SleepHook(const SleepHook&) = delete;
   SleepHook& operator=(const SleepHook&) = delete;
   ~SleepHook() {
-    if (vfs_ != nullptr && vfs_->xSleep == hooked_sleep) vfs_->xSleep = previous_sleep;
+    if (vfs_ != nullptr && vfs_->xSleep == hooked_sleep) vfs_->xSleep = previous_;
   }
 
  private:
   sqlite3_vfs* const vfs_ = sqlite3_vfs_find("unix");
+  SleepCall* const previous_ = vfs_ == nullptr ? nullptr : vfs_->xSleep;
 };
 
 class SystemCallHooks {
@@ -121,7 +142,7 @@ class SystemCallHooks {
 
 bool install_system_call_hooks() {
   static const SystemCallHooks hooks;
-  return previous_open != nullptr;
+  return previous_open.is_set();
 }
 
 #else
