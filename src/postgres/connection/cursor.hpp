@@ -4,6 +4,7 @@
 #include "postgres/connection/cell.hpp"
 
 #include <copool/core/detail/cursor.hpp>
+#include <copool/core/detail/waiter.hpp>
 #include <copool/core/error.hpp>
 
 #include <list>

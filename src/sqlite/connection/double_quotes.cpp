@@ -3,6 +3,7 @@
 #include "sqlite/connection/sql_text.hpp"
 
 #include <spdlog/fmt/fmt.h>
+#include <utility>
 
 namespace copool::detail {
 namespace {

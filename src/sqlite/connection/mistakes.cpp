@@ -3,6 +3,10 @@
 #include "sqlite/connection/sql_text.hpp"
 #include "sqlite/files/errors.hpp"
 
+#include <copool/core/detail/column_reader.hpp>
+
+#include <utility>
+
 namespace copool::detail {
 namespace {
 
