@@ -402,11 +402,12 @@ TEST_F(FullScanLimit, AWriteOutsideATransactionIsStoredAndSoOnlyLogged) {
 }
 
 TEST_F(FullScanLimit, HoldsForStatementsThatHaveProvedQuick) {
-  constexpr std::string_view count = "SELECT count(*) FROM (SELECT x FROM t LIMIT ?)";
+  // Recent SQLite prepares a statement anew for each value of a bare `LIMIT ?`.
+  constexpr std::string_view count = "SELECT count(*) FROM (SELECT x FROM t LIMIT ? + 0)";
   read_until_inline(count, 1);
   EXPECT_TRUE(fails(read_one(count, 60), DbError::Sql, "SCAN t"));
 
-  constexpr std::string_view copy = "INSERT INTO t SELECT 0 FROM t LIMIT ?";
+  constexpr std::string_view copy = "INSERT INTO t SELECT 0 FROM t LIMIT ? + 0";
   for (int i = 0; i < 10; ++i) value(start_statement(copy, 1).get());
   Hold hold;
   auto held = hold_writer(hold);

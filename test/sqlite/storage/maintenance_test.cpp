@@ -162,8 +162,9 @@ TEST_F(UpkeepTest, ANewIndexIsAnalysedExactlyAndTheOtherStatisticsAreKept) {
   for (int hour = 0; hour < 2; ++hour) {
     advance(1h);
     value(write(sql("")));  // queued behind the optimize
+    // Only recent SQLite keeps a row of zeros for the empty index.
     EXPECT_EQ(ask("SELECT group_concat(idx || ' ' || stat) FROM "
-                  "(SELECT * FROM sqlite_stat1 ORDER BY idx)"),
+                  "(SELECT * FROM sqlite_stat1 WHERE stat <> '0 0' ORDER BY idx)"),
               "by_created 20000 1 sz=5,by_hidden 20000 20000,by_title 20000 10000,by_v 1 1,"
               "keyed 1 1");
   }

@@ -10,6 +10,9 @@ class DoubleQuotes : public MistakeTest {
       CREATE TABLE jobs(id, status, "odd "" `name`");
       INSERT INTO jobs VALUES (1, 'done', 0), (2, 'open', 0))");
   }
+
+  /// In "use single quotes", and in the "single-quotes" of recent SQLite's own advice.
+  static constexpr std::string_view quoting_advice = " single";
 };
 WITH_AND_WITHOUT_STRICT(DoubleQuotes);
 
@@ -19,7 +22,7 @@ TEST_P(DoubleQuotes, AMisspeltColumnIsReportedOnceWithTheCallersLine) {
     db.execute(R"(DELETE FROM jobs WHERE "staus" <> ?)", "open");
   };
   for (int run = 0; run < 2; ++run) {
-    EXPECT_TRUE(reported(start_write(clear).get(), "use single quotes"));
+    EXPECT_TRUE(reported(start_write(clear).get(), quoting_advice));
   }
   EXPECT_EQ(ask("SELECT count(*) FROM jobs"), strict ? "2" : "0");
   EXPECT_EQ(logged("quotes_test.cpp:"), strict ? 0 : 1);
@@ -64,7 +67,7 @@ TEST_P(DoubleQuotes, ACachedStatementIsCheckedAgainWhenItsColumnGoes) {
   const Closure look = [](Connection& db) { db.execute(R"(SELECT "status" FROM jobs)"); };
   value(read(look));
   value(write(sql("ALTER TABLE jobs RENAME COLUMN status TO state")));
-  EXPECT_TRUE(reported(read(look), "use single quotes"));
+  EXPECT_TRUE(reported(read(look), quoting_advice));
 }
 
 TEST_P(DoubleQuotes, AColumnThatAnotherConnectionHasJustAddedIsNoMistake) {
@@ -101,7 +104,7 @@ TEST_P(DoubleQuotes, AnOlderSchemaThatHasThemStillWorks) {
   EXPECT_EQ(log.text(), "");
 
   EXPECT_TRUE(fails(write(sql("VACUUM")), DbError::Sql, "`.transaction = false`"));
-  EXPECT_TRUE(reported(write(sql(R"(SELECT "nothing")")), "use single quotes"));
+  EXPECT_TRUE(reported(write(sql(R"(SELECT "nothing")")), quoting_advice));
 }
 
 }  // namespace
