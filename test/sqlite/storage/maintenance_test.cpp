@@ -159,14 +159,18 @@ TEST_F(UpkeepTest, ANewIndexIsAnalysedExactlyAndTheOtherStatisticsAreKept) {
     ANALYZE;
     UPDATE sqlite_stat1 SET stat = stat || ' sz=5' WHERE idx = 'by_created';
     CREATE INDEX by_title ON songs(title); CREATE INDEX by_v ON keyed(v))")));
+  // Only recent SQLite's ANALYZE writes a row for an empty index.
+  const bool has_row =
+      Outsider(file).run("SELECT count(*) FROM sqlite_stat1 WHERE idx = 'nothing_yet'") == "1";
+  const std::string empty_index = has_row ? ",nothing_yet 0 0" : "";
   for (int hour = 0; hour < 2; ++hour) {
     advance(1h);
     value(write(sql("")));  // queued behind the optimize
-    // Only recent SQLite keeps a row of zeros for the empty index.
     EXPECT_EQ(ask("SELECT group_concat(idx || ' ' || stat) FROM "
-                  "(SELECT * FROM sqlite_stat1 WHERE stat <> '0 0' ORDER BY idx)"),
+                  "(SELECT * FROM sqlite_stat1 ORDER BY idx)"),
               "by_created 20000 1 sz=5,by_hidden 20000 20000,by_title 20000 10000,by_v 1 1,"
-              "keyed 1 1");
+              "keyed 1 1" +
+                  empty_index);
   }
   EXPECT_EQ(pool.metrics().readers.total_created, 1U) << "the second hour changed nothing";
 }

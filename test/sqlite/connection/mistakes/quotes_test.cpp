@@ -3,6 +3,19 @@
 namespace copool::test {
 namespace {
 
+constexpr std::string_view sqlites_advice = "should this be a string literal in single-quotes?";
+
+/// Recent versions do when they refuse a double-quoted string, and copool then adds none.
+bool sqlite_gives_advice() {
+  sqlite3* db = nullptr;
+  sqlite3_open(":memory:", &db);
+  sqlite3_db_config(db, SQLITE_DBCONFIG_DQS_DML, 0, nullptr);
+  sqlite3_exec(db, R"(SELECT "nothing")", nullptr, nullptr, nullptr);
+  const bool advises = std::string_view(sqlite3_errmsg(db)).contains(sqlites_advice);
+  sqlite3_close(db);
+  return advises;
+}
+
 class DoubleQuotes : public MistakeTest {
  protected:
   DoubleQuotes() {
@@ -11,8 +24,8 @@ class DoubleQuotes : public MistakeTest {
       INSERT INTO jobs VALUES (1, 'done', 0), (2, 'open', 0))");
   }
 
-  /// In "use single quotes", and in the "single-quotes" of recent SQLite's own advice.
-  static constexpr std::string_view quoting_advice = " single";
+  const std::string_view quoting_advice =
+      strict && sqlite_gives_advice() ? sqlites_advice : "use single quotes";
 };
 WITH_AND_WITHOUT_STRICT(DoubleQuotes);
 
