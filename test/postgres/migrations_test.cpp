@@ -273,7 +273,6 @@ const Part victim("victim", [](const Part::Args& args, Channel&) {
 });
 
 TEST_P(PgMigration, AKillAfterAnyMessageLeavesEachStepWholeOrAbsent) {
-  if (via == Via::SessionPooler) GTEST_SKIP() << "the other two ways cover it";
   std::set<std::string> seen;
   for (int point = 1, status = -SIGKILL; status != 0; ++point) {
     admin("DROP TABLE IF EXISTS _copool_migrations, _copool_migration_details; DELETE FROM t");
