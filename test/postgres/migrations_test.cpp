@@ -51,10 +51,16 @@ class PgMigration : public PgEveryWayTest {
   void start_over() const {
     admin("DROP SCHEMA public CASCADE; CREATE SCHEMA public; CREATE TABLE t(id int PRIMARY KEY)");
   }
+  void await_no_transactions() {
+    run_until([this] {
+      return admin(
+                 "SELECT count(xact_start) FROM pg_stat_activity "
+                 "WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()") == "0";
+    });
+  }
 
   /// A step that gets as far as this waits until the test releases advisory lock 1.
   const std::string held = "SELECT pg_advisory_xact_lock(1)";
-  const std::string migration_lock = "SELECT pg_advisory_lock(x'636F706F6F6C'::bigint)";
   PgPoolOptions options{.strict = true};
 };
 RUN_EVERY_WAY(PgMigration);
@@ -231,6 +237,14 @@ TEST_P(PgMigration, Format2IsUnderstoodAndIsStillWhatIsWritten) {
   EXPECT_EQ(versions(), "0,2,3,4");
 }
 
+TEST_P(PgMigration, TheLockHasTheKeyThatOtherReleasesUse) {
+  options.migration_rules.wait_timeout = 0s;
+  admin("SELECT pg_advisory_lock(x'636F706F6F6C'::bigint)");
+  EXPECT_TRUE(fails(open_at({step(1)}), DbError::Busy, "holds the migration lock"));
+  admin("SELECT pg_advisory_unlock_all()");
+  EXPECT_TRUE(ok(open_at({step(1)})));
+}
+
 Result<void> open_and_close(const std::string& address, std::vector<Migration> migrations) {
   asio::io_context io;
   const PgPool pool(
@@ -279,11 +293,11 @@ TEST_P(PgMigration, AKillAfterAnyMessageLeavesEachStepWholeOrAbsent) {
     status = Child(victim, {address_of(via), std::to_string(point)}).wait();
     ASSERT_THAT(status, ::testing::AnyOf(0, -SIGKILL));
 
-    admin(migration_lock);  // the server may still be acting on the last message
+    // The server may still be acting on the last message. Waiting for the migration lock is not
+    // enough: the record is also read without it, and that read can deadlock with the DROP above.
+    await_no_transactions();
     const std::string rows = ids();
-    const bool is_new = seen.insert(rows + (rows.empty() ? "" : " as " + versions())).second;
-    admin("SELECT pg_advisory_unlock_all()");
-    if (!is_new) continue;
+    if (!seen.insert(rows + (rows.empty() ? "" : " as " + versions())).second) continue;
     ASSERT_TRUE(ok(open_at(steps_to_kill())));
     ASSERT_EQ(ids(), "1,2,11,22");
   }
