@@ -2,6 +2,7 @@
 #include "postgres/race.hpp"
 
 #include <csignal>
+#include <fstream>
 #include <random>
 
 namespace copool::test {
@@ -106,6 +107,20 @@ TEST_P(PgStopping, ATimeoutHoldsThoughTheServerIsFrozen) {
   EXPECT_TRUE(ok(write(insert)));
 }
 
+TEST_P(PgStopping, CommitTimeoutHoldsThoughTheServerIsFrozen) {
+  pool = open({.commit_timeout = 100ms});
+  int backend = 0;
+  const auto result = write([&](PgConnection& db) {
+    backend = db.query_one<int>("SELECT pg_backend_pid()");
+    ::kill(backend, SIGSTOP);
+  });
+  ASSERT_NE(backend, 0);
+  ::kill(backend, SIGCONT);
+  ASSERT_TRUE(fails(result, DbError::Timeout, "commit_timeout"));
+  EXPECT_TRUE(result.error().outcome_unknown());
+  EXPECT_EQ(ask("1"), "1");
+}
+
 TEST_P(PgStopping, ACommitThatHasStartedIsWaitedFor) {
   hold_commits();
   auto call = start_write(insert);
@@ -182,6 +197,32 @@ TEST_P(PgAbsentStandby, CommitTimeoutEndsTheWaitOnBothSides) {
   EXPECT_EQ(pool.metrics().primary.total_timeouts, 1);
   await_sessions("SyncRep", 0);
   EXPECT_EQ(ask("1"), "1");
+}
+
+bool has_pending_cancel(int backend) {
+  std::ifstream status(fmt::format("/proc/{}/status", backend));
+  std::string word;
+  while (status >> word && word != "ShdPnd:") continue;
+  std::uint64_t signals = 0;
+  status >> std::hex >> signals;
+  return (signals & (1U << (SIGINT - 1U))) != 0;
+}
+
+TEST_P(PgAbsentStandby, CommitTimeoutEndsTheWaitOfAServerThatReadsTheCommitLate) {
+  pool = open({.commit_timeout = 100ms});
+  std::atomic<int> backend = 0;
+  auto call = start_write([&](PgConnection& db) {
+    insert(db);
+    backend = db.query_one<int>("SELECT pg_backend_pid()");
+    ::kill(backend, SIGSTOP);
+  });
+  // The server drops this first cancel request, since it has not started the COMMIT.
+  run_until([&] { return backend != 0 && has_pending_cancel(backend); });
+  ::kill(backend, SIGCONT);
+  EXPECT_TRUE(fails(call.get(), DbError::Timeout, "commit_timeout"));
+  const std::string transactions =
+      fmt::format("SELECT count(xact_start) FROM pg_stat_activity WHERE pid = {}", backend.load());
+  run_until([&] { return admin(transactions) == "0"; });
 }
 
 TEST_P(PgAbsentStandby, ATimeoutWithoutATransactionLeavesTheOutcomeUnknown) {

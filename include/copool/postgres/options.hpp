@@ -46,8 +46,8 @@ struct PgPoolOptions {
   detail::Callback<PgConnection&> on_connect = nullptr;
   /// Asked for the password at each connect, on a blocking thread, and perhaps on several at once.
   std::function<std::string()> password = nullptr;
-  /// How long a COMMIT may take. After it the socket is closed, and the error has
-  /// `outcome_unknown()`.
+  /// How long a COMMIT may take. After it the pool spends up to a second on cancelling the COMMIT,
+  /// and the error has `outcome_unknown()`.
   Duration commit_timeout = no_timeout;
   /// Reads pass over a replica that is not known to hold every commit of this age.
   Duration max_replica_lag = no_timeout;

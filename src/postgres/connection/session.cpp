@@ -138,11 +138,7 @@ Result<void> PgSession::receive_commit() {
   if (outcome) return outcome;
   if (outcome.error().kind() == DbError::Timeout) {
     commit_timed_out_ = true;
-    // The server does not notice a closed connection while it waits, and would keep the session for
-    // ever.
-    interrupter_.arm();
-    interrupter_.interrupt();
-    std::ignore = interrupter_.disarm();
+    cancel_commit();
     return std::unexpected(
         context_
             ->error(DbError::Timeout,
@@ -155,6 +151,18 @@ Result<void> PgSession::receive_commit() {
     std::ignore = protocol_.receive_ending();
   }
   return outcome;
+}
+
+void PgSession::cancel_commit() {
+  // The server drops a request that comes before it has read the COMMIT, so the requests go on
+  // until it answers. A pooler passes them on only while this connection is open.
+  interrupter_.arm();
+  interrupter_.interrupt();
+  PGconn* const pg = protocol_.connection();
+  const WaitLimit limit = WaitLimit::within(std::chrono::seconds(1));
+  while (await_result(pg, limit) && PgResult(PQgetResult(pg)) != nullptr) continue;
+  interrupter_.close_socket();
+  std::ignore = interrupter_.disarm();
 }
 
 void PgSession::send_clean_up(bool commit_read) {

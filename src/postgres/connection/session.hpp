@@ -147,6 +147,9 @@ class PgSession {
   }
   void send_commit();
   Result<void> receive_commit();
+  /// Closing the connection is not enough: the server does not notice that while it waits for a
+  /// standby, and would keep the session and its locks for ever.
+  void cancel_commit();
   void send_clean_up(bool commit_read);
   /// Gives up a connection to a primary that has turned out to be read-only.
   void check_role();
