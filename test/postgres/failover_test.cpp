@@ -46,6 +46,11 @@ class PgFailover : public PgTest {
  protected:
   void TearDown() override { cluster("restore"); }
 
+  /// It has no time limit for a host, so that a slow one is never passed over.
+  std::string both_hosts(std::string_view ports) const {
+    return fmt::format("{0} host={1},{1} port={2} connect_timeout=0", primary,
+                       from_cluster("COPOOL_PG_DIR"), ports);
+  }
   void await_replica() {
     const std::string sql =
         "SELECT pg_last_wal_replay_lsn() >= '" + admin("SELECT pg_current_wal_lsn()") + "'";
@@ -121,8 +126,7 @@ TEST_F(PgFailover, ReadsTakeTurnsAmongTheReplicasThatAnswer) {
 }
 
 TEST_F(PgFailover, WritesFollowAPromotionBehindAMultiHostString) {
-  const std::string folder = from_cluster("COPOOL_PG_DIR");
-  pool = open({.primary = fmt::format("{0} host={1},{1} port=6002,6001", primary, folder)});
+  pool = open({.primary = both_hosts("6002,6001")});
   value(append(1).get());
   auto interrupted = append(2, "SELECT pg_sleep(600)");
   await_sessions("PgSleep", 1);
@@ -139,9 +143,7 @@ TEST_F(PgFailover, WritesFollowAPromotionBehindAMultiHostString) {
 }
 
 TEST_F(PgFailover, WritesAndListenersLeaveAPrimaryThatWasFencedBeforeThePromotion) {
-  const std::string folder = from_cluster("COPOOL_PG_DIR");
-  const std::string both = fmt::format("{0} host={1},{1} port=6001,6002", primary, folder);
-  pool = open({.primary = both, .max_size = 3, .min_idle = 3});
+  pool = open({.primary = both_hosts("6001,6002"), .max_size = 3, .min_idle = 3});
   const PgListener listener = pool.listen({"news"});
   EXPECT_TRUE(value(await(listener.next())).missed);
   value(append(1).get());
@@ -165,8 +167,7 @@ TEST_F(PgFailover, WritesAndListenersLeaveAPrimaryThatWasFencedBeforeThePromotio
 }
 
 TEST_F(PgFailover, AListenerFollowsAPromotionThatNoCallHasNoticed) {
-  const std::string folder = from_cluster("COPOOL_PG_DIR");
-  pool = open({.primary = fmt::format("{0} host={1},{1} port=6001,6002", primary, folder)});
+  pool = open({.primary = both_hosts("6001,6002")});
   const PgListener listener = pool.listen({"news"});
   EXPECT_TRUE(value(await(listener.next())).missed);
   await_replica();
@@ -190,9 +191,7 @@ TEST_F(PgFailover, APromotedReplicaDoesNotCountAsUpToDate) {
 }
 
 TEST_F(PgFailover, OneFailedWriteRetiresEveryConnectionToAReadOnlyPrimary) {
-  const std::string folder = from_cluster("COPOOL_PG_DIR");
-  const std::string both = fmt::format("{0} host={1},{1} port=6001,6002", primary, folder);
-  pool = open({.primary = both, .max_size = 3, .min_idle = 3});
+  pool = open({.primary = both_hosts("6001,6002"), .max_size = 3, .min_idle = 3});
   await_replica();
   cluster("promote replica");
   reconfigure("default_transaction_read_only", "on");
@@ -210,9 +209,11 @@ TEST_F(PgFailover, AListenerSurvivesARestartAndReportsTheGap) {
   admin("NOTIFY news, 'before'");
   EXPECT_EQ(value(await(listener.next())).payload, "before");
 
-  auto gap = start(listener.next());
   cluster("stop primary");
   run_until([&] { return log.text().contains("a listener cannot connect"); });
+  // This takes the listener's lock, so its alarm is set before the clock moves.
+  auto gap = start(listener.next());
+  poll();
   EXPECT_FALSE(gap.done());
   cluster("start primary");
   advance(100ms);

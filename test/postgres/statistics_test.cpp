@@ -82,11 +82,16 @@ TEST_F(PgStatistics, OnCallAndTheSlowCallLogNameTheSlowestStatement) {
   admin("SELECT pg_advisory_lock(7)");
   const std::string waits = "SELECT pg_advisory_xact_lock(7), pg_sleep(0.05)";
   auto slow = start(pool.try_read(execute(waits), {.scope = &scope}));
-  auto queued = start_write(script("SELECT 1 / 0"));
+  Latch reported;  // the connection is passed on before the first call is reported
+  auto queued = start_write([&](PgConnection& db) {
+    reported.wait();
+    db.execute_script("SELECT 1 / 0");
+  });
   await_sessions("advisory", 1);
   advance(2s);
   admin("SELECT pg_advisory_unlock(7)");
   EXPECT_TRUE(ok(slow.get()));
+  reported.open();
   EXPECT_TRUE(fails(queued.get(), DbError::Sql, "division by zero"));
 
   EXPECT_THAT(events, ::testing::ElementsAre("false 0 2 false [GET /] " + waits,
