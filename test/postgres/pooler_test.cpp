@@ -100,6 +100,19 @@ TEST_F(PgPooler, NoStateReachesAnotherClientDuringOrAfterACall) {
   }
 }
 
+TEST_F(PgPooler, ACommitThatTimesOutOnASlowDiskPassesOnNoSetting) {
+  // The server cannot be cancelled during commit_delay, so the request hits the command after it.
+  reconfigure("fsync", "on");
+  pool = open({.commit_timeout = 10ms});
+  const Closure slow = script(R"(SET commit_siblings = 0; SET commit_delay = 100000;
+                                 SET work_mem = '9MB'; INSERT INTO t SELECT count(*) FROM t)");
+  Result<void> result;
+  run_until([&] { return !(result = write(slow)); });
+  EXPECT_TRUE(fails(result, DbError::Timeout, "commit_timeout"));
+  EXPECT_THAT(states_seen_by_others(), Each(untouched));
+  reconfigure("fsync", "DEFAULT");
+}
+
 TEST_F(PgPooler, ACommitThatFailsOutsideATransactionPassesOnNoSetting) {
   const Observer rival(primary);
   const auto conflict = [&](PgConnection& db) {

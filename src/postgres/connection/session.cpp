@@ -120,12 +120,7 @@ PgSession::Ending PgSession::send_ending(Result<void>& outcome) {
 }
 
 void PgSession::send_commit() {
-  // A COMMIT that fails leaves the session idle and the clean-up undone, and a pooler passes it on.
-  // A deferred constraint that is checked first leaves the transaction open instead.
-  protocol_.send_ending(
-      fmt::format("{}COMMIT;{}", behind_pooler_ ? "SET CONSTRAINTS ALL IMMEDIATE;" : "",
-                  state_.clean_up(LeftoverState::Anything)),
-      /*commit=*/true);
+  protocol_.send_ending(state_.commit_and_clean_up(), /*commit=*/true);
 }
 
 Result<void> PgSession::receive_commit() {

@@ -115,23 +115,34 @@ std::string PgSessionState::without_transaction(bool writes,
   return commands;
 }
 
+std::string PgSessionState::commit_and_clean_up() const {
+  if (!behind_pooler_) return "COMMIT;" + clean_up(LeftoverState::Anything);
+  // A pooler passes on a session that is idle, whether or not the clean-up has run. So a
+  // transaction stays open if a deferred constraint fails, or if a cancel request hits just after
+  // the COMMIT.
+  return fmt::format("SET CONSTRAINTS ALL IMMEDIATE;COMMIT AND CHAIN;{}{};COMMIT",
+                     set_read_committed, resets(LeftoverState::Anything));
+}
+
 std::string PgSessionState::clean_up(LeftoverState leftover) const {
-  // A rollback has undone settings, roles, cursors, LISTEN and temporary tables.
-  std::string commands(unlock_all);
-  if (leftover != LeftoverState::OfRead) commands += ";DISCARD SEQUENCES";
-  if (leftover == LeftoverState::Anything) {
-    // With the above, DISCARD ALL but for prepared statements. Any statement can touch this state,
-    // through a function or a trigger, and only a change of the session's user is reported.
-    commands =
-        fmt::format("{}RESET ROLE;RESET ALL;{};CLOSE ALL;UNLISTEN *;DISCARD TEMP;{}",
-                    behind_pooler_ || !has_first_user() ? "RESET SESSION AUTHORIZATION;" : "",
-                    baseline_, commands);
-  }
+  std::string commands = resets(leftover);
   if (serializable_by_default_) commands.insert(0, set_read_committed);
   // Should it fail, the transaction stays open, so the pooler does not pass the session on.
   if (behind_pooler_ && leftover == LeftoverState::Anything)
     commands = "BEGIN;" + commands + ";COMMIT";
   return commands;
+}
+
+std::string PgSessionState::resets(LeftoverState leftover) const {
+  // A rollback has undone settings, roles, cursors, LISTEN and temporary tables.
+  std::string commands(unlock_all);
+  if (leftover != LeftoverState::OfRead) commands += ";DISCARD SEQUENCES";
+  if (leftover != LeftoverState::Anything) return commands;
+  // With the above, DISCARD ALL but for prepared statements. Any statement can touch this state,
+  // through a function or a trigger, and only a change of the session's user is reported.
+  return fmt::format("{}RESET ROLE;RESET ALL;{};CLOSE ALL;UNLISTEN *;DISCARD TEMP;{}",
+                     behind_pooler_ || !has_first_user() ? "RESET SESSION AUTHORIZATION;" : "",
+                     baseline_, commands);
 }
 
 bool PgSessionState::has_first_user() const noexcept {

@@ -41,6 +41,8 @@ class PgSessionState {
   /// The commands that prepare a call without a transaction, each with a semicolon after it.
   std::string without_transaction(bool writes, std::optional<PgIsolation> isolation) const;
 
+  /// The commands that end a write that has succeeded.
+  std::string commit_and_clean_up() const;
   /// Ask for it before the transaction ends, and run it afterwards.
   std::string clean_up(LeftoverState leftover) const;
   /// False if the session has another user than at first, which a deferred trigger can bring about
@@ -58,6 +60,7 @@ class PgSessionState {
   };
 
   std::string literal(std::string_view value) const;
+  std::string resets(LeftoverState leftover) const;
 
   PGconn* const connection_;
   const bool behind_pooler_;
