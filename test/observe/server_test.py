@@ -238,7 +238,11 @@ class Routes(ServerCase):
         events = self.send("GET", "/events", ADMIN).getresponse()
         self.server.send_signal(signal.SIGINT)
         self.assertEqual(events.read(), b": listening\n\n")
+        # If both close at the same moment, each leaves the WAL files for the other to remove.
+        self.server.send_signal(signal.SIGSTOP)
+        os.waitpid(self.server.pid, os.WUNTRACED)
         holder.close()
+        self.server.send_signal(signal.SIGCONT)
         self.assertEqual(write.getresponse().status, 201)
         self.assertEqual(self.server.wait(60), 0)
         self.assertEqual(sorted(os.listdir(self.data)), ["notes.db", "snapshots"])

@@ -71,8 +71,10 @@ TEST_F(TransactionTest, ManyThrowsRollBackAndCostNoCapacity) {
 }
 
 TEST_F(TransactionTest, TwoPoolsOnOneFileLoseNoIncrement) {
+  options.busy_timeout = no_timeout;  // one pool may keep the lock for all of its writes
+  open();
   value(write(insert(0)));
-  DbPool other(io.get_executor());
+  DbPool other(io.get_executor(), {.busy_timeout = no_timeout});
   value(await(other.open(file)));
   const Closure increment = [](Connection& db) {
     db.execute("UPDATE t SET x = ?", db.query_one<int>("SELECT x FROM t") + 1);

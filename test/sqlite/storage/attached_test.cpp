@@ -62,6 +62,7 @@ TEST_F(Attached, AnotherWriterOfItHoldsUpOnlyTheWritesThatUseIt) {
 
 TEST_F(Attached, TwoPoolsThatReadAndThenWriteBothFilesLoseNoIncrement) {
   attach_on_connect();
+  options.busy_timeout = no_timeout;  // one pool may keep the lock for all of its writes
   int expected = 10;
   for (const char* mode : {"DELETE", "WAL"}) {
     value(await(pool.close()));

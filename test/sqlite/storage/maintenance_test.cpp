@@ -78,6 +78,7 @@ TEST_F(UpkeepTest, AReadThatIsAlmostLongDoesNotShortenTheWaitForTheOthers) {
   // The writer waits by the real clock, so this read must really last a while.
   std::this_thread::sleep_for(20ms);
   hold.release.open();
+  value(reading.get());
   value(writing->get());
   EXPECT_EQ(pool.metrics().wal_bytes, 0U);
   EXPECT_EQ(logged("a long read"), 0);

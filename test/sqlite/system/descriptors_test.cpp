@@ -40,7 +40,7 @@ class Descriptors : public DbTest {
   /// Starts 100 reads while the only reader is held, and waits until the others have failed to
   /// open.
   std::vector<Task<Result<void>>> start_reads() {
-    const std::uint64_t checkouts = pool.metrics().readers.total_checkouts;
+    const std::uint64_t check_ins = pool.metrics().readers.hold_time.count;
     std::vector<Task<Result<void>>> reads;
     reads.reserve(100);
     for (int i = 0; i < 100; ++i) {
@@ -48,7 +48,7 @@ class Descriptors : public DbTest {
     }
     run_until([&] {
       const PoolMetrics now = pool.metrics().readers;
-      return (now.total_checkouts == checkouts + 2 && now.waiters == 100) || reads.front().done();
+      return (now.hold_time.count == check_ins + 2 && now.waiters == 100) || reads.front().done();
     });
     return reads;
   }
