@@ -47,17 +47,6 @@ class PgMigration : public PgEveryWayTest {
   std::string versions() const {
     return admin("SELECT string_agg(version::text, ',' ORDER BY version) FROM _copool_migrations");
   }
-  /// Leaves only an empty `t`.
-  void start_over() const {
-    admin("DROP SCHEMA public CASCADE; CREATE SCHEMA public; CREATE TABLE t(id int PRIMARY KEY)");
-  }
-  void await_no_transactions() {
-    run_until([this] {
-      return admin(
-                 "SELECT count(xact_start) FROM pg_stat_activity "
-                 "WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()") == "0";
-    });
-  }
 
   /// A step that gets as far as this waits until the test releases advisory lock 1.
   const std::string held = "SELECT pg_advisory_xact_lock(1)";
@@ -295,7 +284,7 @@ TEST_P(PgMigration, AKillAfterAnyMessageLeavesEachStepWholeOrAbsent) {
 
     // The server may still be acting on the last message. Waiting for the migration lock is not
     // enough: the record is also read without it, and that read can deadlock with the DROP above.
-    await_no_transactions();
+    await_no_transactions("backend_type = 'client backend' AND pid <> pg_backend_pid()");
     const std::string rows = ids();
     if (!seen.insert(rows + (rows.empty() ? "" : " as " + versions())).second) continue;
     ASSERT_TRUE(ok(open_at(steps_to_kill())));

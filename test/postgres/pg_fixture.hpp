@@ -64,7 +64,10 @@ class PgTest : public LoopTest {
  protected:
   using Closure = std::function<void(PgConnection&)>;
 
-  explicit PgTest(Via way = Via::Direct) : via(way) {
+  explicit PgTest(Via way = Via::Direct) : via(way) { start_over(); }
+
+  /// Leaves only an empty `t`.
+  void start_over() const {
     admin("DROP SCHEMA public CASCADE; CREATE SCHEMA public; CREATE TABLE t(id int PRIMARY KEY)");
   }
 
@@ -111,6 +114,12 @@ class PgTest : public LoopTest {
     const std::string sql =
         fmt::format("SELECT count(*) FROM pg_stat_activity WHERE wait_event = '{}'", event);
     run_until([&] { return admin(sql) == std::to_string(count); });
+  }
+
+  /// Runs the loop until no session that meets the SQL `condition` is in a transaction.
+  void await_no_transactions(const std::string& condition) {
+    const std::string sql = "SELECT count(xact_start) FROM pg_stat_activity WHERE " + condition;
+    run_until([&] { return admin(sql) == "0"; });
   }
 
   /// Changes a setting of the primary for every session. `to` may be DEFAULT.

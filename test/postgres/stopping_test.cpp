@@ -220,9 +220,7 @@ TEST_P(PgAbsentStandby, CommitTimeoutEndsTheWaitOfAServerThatReadsTheCommitLate)
   run_until([&] { return backend != 0 && has_pending_cancel(backend); });
   ::kill(backend, SIGCONT);
   EXPECT_TRUE(fails(call.get(), DbError::Timeout, "commit_timeout"));
-  const std::string transactions =
-      fmt::format("SELECT count(xact_start) FROM pg_stat_activity WHERE pid = {}", backend.load());
-  run_until([&] { return admin(transactions) == "0"; });
+  await_no_transactions(fmt::format("pid = {}", backend.load()));
 }
 
 TEST_P(PgAbsentStandby, ATimeoutWithoutATransactionLeavesTheOutcomeUnknown) {
